@@ -1,0 +1,3 @@
+//! Tenure, an HTTP cache for Envoy and Istio.
+
+pub mod time;
