@@ -1,3 +1,6 @@
 //! Tenure, an HTTP cache for Envoy and Istio.
 
 pub mod time;
+
+#[cfg(not(target_arch = "wasm32"))]
+pub mod cli;
