@@ -4,3 +4,5 @@ pub mod time;
 
 #[cfg(not(target_arch = "wasm32"))]
 pub mod cli;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod sidecar;

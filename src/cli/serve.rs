@@ -1,0 +1,85 @@
+//! `tenure serve`: runs the sidecar.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::sidecar::{Settings, Sidecar};
+
+/// Run the sidecar: leases, fleet purges and digests
+///
+/// The token comes from $TENURE_TOKEN, else from `token` in the settings file. Without one, only
+/// loopback addresses are accepted. Logs go to standard error, as JSON unless that is a terminal;
+/// $TENURE_LOG sets their level.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7234")]
+    listen: SocketAddr,
+    /// Settings file, in YAML or JSON
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mut settings = match &args.config {
+        Some(path) => Settings::load(path)?,
+        None => Settings::default(),
+    };
+    if let Some(token) = std::env::var_os("TENURE_TOKEN").filter(|token| !token.is_empty()) {
+        settings.token = Some(
+            token
+                .to_string_lossy()
+                .parse()
+                .context("cannot use TENURE_TOKEN")?,
+        );
+    }
+    start_logging();
+    raise_descriptor_limit();
+    tokio::runtime::Runtime::new()?.block_on(serve(args.listen, settings))
+}
+
+async fn serve(address: SocketAddr, settings: Settings) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let shutdown = CancellationToken::new();
+    let sidecar = Sidecar::bind(address, settings, shutdown.clone()).await?;
+    tracing::info!(address = %sidecar.address()?, version = env!("CARGO_PKG_VERSION"), "listening");
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        tracing::info!("shutting down");
+        shutdown.cancel();
+    });
+    sidecar.run().await;
+    Ok(())
+}
+
+fn start_logging() {
+    let levels = EnvFilter::try_from_env("TENURE_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(levels)
+        .with_writer(std::io::stderr);
+    if std::io::stderr().is_terminal() {
+        logs.init();
+    } else {
+        logs.json().flatten_event(true).init();
+    }
+}
+
+/// Every polling cache holds a connection, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}

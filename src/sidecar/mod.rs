@@ -1,0 +1,165 @@
+//! The sidecar, `tenure serve`: what one Envoy cannot know or hold.
+
+mod access;
+mod server;
+mod settings;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context as _, bail};
+use axum::Router;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::routing::get;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+pub use settings::{Settings, Token};
+
+/// A sidecar that holds its address and is ready to run.
+pub struct Sidecar {
+    listener: TcpListener,
+    routes: Router,
+    shutdown: CancellationToken,
+}
+
+impl Sidecar {
+    /// Binds `address` and sets up every service. Cancelling `shutdown` ends [`Sidecar::run`].
+    pub async fn bind(
+        address: SocketAddr,
+        settings: Settings,
+        shutdown: CancellationToken,
+    ) -> anyhow::Result<Self> {
+        if settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
+            bail!(
+                "refusing to listen on {address} without a token: \
+                 set TENURE_TOKEN or `token` in the settings file, or use a loopback address"
+            );
+        }
+        let listener = TcpListener::bind(address)
+            .await
+            .with_context(|| format!("cannot listen on {address}"))?;
+
+        let mut metrics = Registry::with_prefix("tenure_sidecar");
+        // Each service adds its routes here, and its metrics to the registry.
+        let services = Router::new();
+
+        let routes = access::restrict(services, settings.token, &mut metrics)
+            .route("/healthz", get(async || "ok\n"))
+            .route("/metrics", get(scrape).with_state(Arc::new(metrics)));
+        Ok(Self {
+            listener,
+            routes,
+            shutdown,
+        })
+    }
+
+    /// The address in use, which tells the port when 0 was asked for.
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Serves until shut down, then lets the requests under way finish.
+    pub async fn run(self) {
+        server::serve(self.listener, self.routes, self.shutdown).await;
+    }
+}
+
+async fn scrape(State(metrics): State<Arc<Registry>>) -> impl IntoResponse {
+    let mut text = String::new();
+    // Writing to a string cannot fail.
+    let _ = prometheus_client::encoding::text::encode(&mut text, &metrics);
+    let openmetrics = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    ([(CONTENT_TYPE, openmetrics)], text)
+}
+
+#[cfg(test)]
+pub(crate) mod testing {
+    use super::*;
+
+    /// Runs a sidecar on a free loopback port until the guard is dropped, and gives its base URL.
+    pub async fn start(settings: &str) -> (String, tokio_util::sync::DropGuard) {
+        let shutdown = CancellationToken::new();
+        let settings = Settings::parse(settings.as_bytes()).unwrap();
+        let sidecar = Sidecar::bind(([127, 0, 0, 1], 0).into(), settings, shutdown.clone())
+            .await
+            .unwrap();
+        let url = format!("http://{}", sidecar.address().unwrap());
+        tokio::spawn(sidecar.run());
+        (url, shutdown.drop_guard())
+    }
+
+    pub fn client() -> reqwest::Client {
+        reqwest::Client::builder().no_proxy().build().unwrap()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::testing::{client, start};
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_beyond_loopback_needs_a_token() {
+        let address = ([0, 0, 0, 0], 0).into();
+        let refused = Sidecar::bind(address, Settings::default(), CancellationToken::new()).await;
+        assert!(
+            refused
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("without a token")
+        );
+    }
+
+    #[tokio::test]
+    async fn health_and_metrics_need_no_token_and_all_else_does() {
+        let (url, _running) = start("token: sesame").await;
+        let get = async |path: &str, token: &str| {
+            let request = client().get(format!("{url}{path}")).bearer_auth(token);
+            request.send().await.unwrap()
+        };
+        assert_eq!(get("/healthz", "wrong").await.status(), 200);
+        assert_eq!(get("/absent", "wrong").await.status(), 401);
+        assert_eq!(get("/absent", "sesame").await.status(), 404);
+        let metrics = get("/metrics", "wrong").await.text().await.unwrap();
+        assert!(
+            metrics.contains("tenure_sidecar_requests_refused_total 1\n"),
+            "{metrics}"
+        );
+    }
+
+    #[tokio::test]
+    async fn without_a_token_a_web_page_cannot_post() {
+        let (url, _running) = start("").await;
+        let request = client().post(format!("{url}/absent"));
+        let response = request.header("origin", "https://example.com").send().await;
+        assert_eq!(response.unwrap().status(), 403);
+    }
+
+    #[tokio::test]
+    async fn shutdown_closes_idle_connections_and_returns() {
+        let shutdown = CancellationToken::new();
+        let address = ([127, 0, 0, 1], 0).into();
+        let sidecar = Sidecar::bind(address, Settings::default(), shutdown.clone())
+            .await
+            .unwrap();
+        let url = format!("http://{}/healthz", sidecar.address().unwrap());
+        let running = tokio::spawn(sidecar.run());
+        let keeps_alive = client();
+        keeps_alive
+            .get(&url)
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap();
+        shutdown.cancel();
+        running.await.unwrap();
+        assert!(keeps_alive.get(&url).send().await.is_err());
+    }
+}
