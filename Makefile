@@ -1,0 +1,41 @@
+# `make help` lists the targets. Each one fetches what it needs into .tools/.
+
+# `wasm-dev` builds in a fraction of the time and runs slower.
+WASM_PROFILE ?= wasm
+CARGO_TARGET_DIR ?= target
+
+# The start of a recipe line that runs the built filter in real Envoy.
+WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$(CURDIR)/dist/tenure.wasm" &&
+
+# $(call publish,FILE,NAME) replaces dist/NAME in one step, since something may be reading it.
+publish = mkdir -p dist && cp "$(1)" dist/.$(2).$$$$ && mv dist/.$(2).$$$$ dist/$(2)
+
+.PHONY: build wasm test e2e lint clean help
+
+build: wasm ## Build dist/tenure.wasm and dist/tenure
+	cargo build --locked --release
+	@$(call publish,$(CARGO_TARGET_DIR)/release/tenure,tenure)
+
+wasm: ## Build only the filter (WASM_PROFILE=wasm-dev is quicker)
+	.ci/wasm-cargo rustc --locked --lib --crate-type cdylib --profile $(WASM_PROFILE)
+	@$(call publish,$(CARGO_TARGET_DIR)/wasm32-unknown-unknown/$(WASM_PROFILE)/tenure.wasm,tenure.wasm)
+
+test: wasm ## Run the unit, property and real-Envoy tests
+	$(WITH_ENVOY) cargo test --locked
+
+e2e: wasm ## Run the real-Envoy tests (ONLY=name for some, ENVOY_VERSION=1.36.2 for another Envoy)
+	$(WITH_ENVOY) cargo test --locked --test e2e -- $(ONLY)
+
+lint: ## Check formatting, and run Clippy and the script linters
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	.ci/wasm-cargo clippy --locked --lib -- -D warnings
+	.ci/lint
+
+clean: ## Remove what was built; fetched tools stay
+	rm -rf dist "$(CARGO_TARGET_DIR)"
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+include $(wildcard tests/bench/*.mk)
