@@ -1,0 +1,50 @@
+//! Runs the built filter in real Envoy, between a scripted origin and a client.
+//!
+//! ```ignore
+//! let (origin, cache) = start(json!({"capacity": "8MiB"}));
+//! origin.on("/page", Reply::fresh("hello"));
+//! cache.get("/page").is_stored();
+//! cache.get("/page").is_hit().has_body("hello");
+//! assert_eq!(origin.count("/page"), 1);
+//! ```
+//!
+//! Compiling the filter takes Envoy seconds, so tests share one Envoy process with two workers. Each [`Proxy`] is
+//! a listener there with its own settings and cache name, and consecutive requests go to alternate workers.
+//! [`Setup::own_envoy`] is for a test that must freeze, kill or measure the process.
+//!
+//! Order events with a [`Gate`] or [`eventually`], and age responses with `Age` or `Date`: do not sleep.
+
+mod client;
+mod envoy;
+mod http2;
+mod message;
+mod origin;
+mod port;
+mod process;
+mod proxy;
+mod reply;
+mod response;
+mod setup;
+mod wait;
+mod wire;
+
+pub use client::Connection;
+pub use envoy::{Envoy, envoy_command, wasm_path};
+pub use http2::Http2;
+pub use message::{HOST, Headers, Request, date, get, head, noise, request};
+pub use origin::Origin;
+pub use port::{Port, cluster_name};
+pub use process::{Process, Signal};
+pub use proxy::Proxy;
+pub use reply::Reply;
+pub use response::Response;
+pub use serde_json::{Value, json};
+pub use setup::Setup;
+pub use wait::{Gate, PATIENCE, eventually};
+
+/// An origin, and a cache with these settings in front of it.
+pub fn start(settings: Value) -> (Origin, Proxy) {
+    let origin = Origin::start();
+    let cache = Setup::new(origin.addr()).settings(settings).start();
+    (origin, cache)
+}
