@@ -6,3 +6,5 @@ pub mod time;
 pub mod cli;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod sidecar;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod simulate;

@@ -1,0 +1,142 @@
+//! The requests of one or more logs, in time order and ready to be replayed any number of times.
+//!
+//! Objects are held in memory and requests in a temporary file.
+
+mod builder;
+mod spool;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use indicatif::ProgressBar;
+use serde::Serialize;
+
+use self::builder::Builder;
+use self::spool::Spool;
+pub use super::log::{Format, Summary, Unreadable};
+use crate::time::Millis;
+
+/// The path that stands for standard input.
+pub const STANDARD_INPUT: &str = "-";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// On the log's own clock.
+    pub time: Millis,
+    /// An index into [`Trace::objects`].
+    pub object: usize,
+    pub operation: Operation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    /// An unsafe request that succeeded, and so invalidates the object (RFC 9111 §4.4).
+    Write,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Object {
+    /// The host and target, as far as the log gives them, or a table's id.
+    pub url: Box<str>,
+    /// The largest body logged for it: shorter ones are parts, or downloads that were cut off.
+    pub size: u64,
+    /// The mean over the requests that were timed.
+    pub fetch_time: Option<Millis>,
+    pub reads: u64,
+}
+
+/// Readable lines that take no part in a replay.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct LeftOut {
+    /// Neither a GET nor a write to an object that is read.
+    pub other_method: u64,
+    /// A GET answered with a status other than 200, 203, 206 or 304.
+    pub other_status: u64,
+    /// A GET for an object whose size no line tells, because every answer was 304.
+    pub unknown_size: u64,
+}
+
+pub struct Trace {
+    pub logs: Vec<Summary>,
+    pub objects: Vec<Object>,
+    pub reads: u64,
+    pub writes: u64,
+    pub left_out: LeftOut,
+    /// From the first request to the last.
+    pub duration: Millis,
+    spool: Spool,
+}
+
+impl Trace {
+    /// Reads and merges the logs at `paths`. `progress` counts the bytes read.
+    pub fn load(paths: &[PathBuf], progress: &ProgressBar) -> anyhow::Result<Self> {
+        // A mistyped name should not wait behind an hour's reading.
+        let mut total = Some(0);
+        for path in paths {
+            total = total
+                .zip(length(path)?)
+                .map(|(total, length)| total + length);
+        }
+        if let Some(total) = total {
+            progress.set_length(total);
+        }
+        let mut builder = Builder::new()?;
+        for path in paths {
+            if path == Path::new(STANDARD_INPUT) {
+                builder.read("standard input", progress.wrap_read(io::stdin().lock()))?;
+            } else {
+                let file = File::open(path).with_context(|| cannot_open(path))?;
+                builder.read(&path.display().to_string(), progress.wrap_read(file))?;
+            }
+        }
+        builder.finish()
+    }
+
+    /// Reads one log, which messages call `name`.
+    pub fn from_reader(name: &str, log: impl Read) -> anyhow::Result<Self> {
+        let mut builder = Builder::new()?;
+        builder.read(name, log)?;
+        builder.finish()
+    }
+
+    /// Every request, in time order. Several threads may each go through them at once.
+    pub fn requests(&self) -> impl Iterator<Item = io::Result<Request>> {
+        self.spool.rows().map(|row| {
+            row.map(|row| Request {
+                time: row.time,
+                object: row.object as usize,
+                operation: if row.is_write == 0 {
+                    Operation::Read
+                } else {
+                    Operation::Write
+                },
+            })
+        })
+    }
+
+    /// The size of all the objects together.
+    pub fn unique_bytes(&self) -> u64 {
+        self.objects
+            .iter()
+            .fold(0, |sum, object| sum.saturating_add(object.size))
+    }
+}
+
+/// The length of the file at `path`. A pipe has none.
+fn length(path: &Path) -> anyhow::Result<Option<u64>> {
+    if path == Path::new(STANDARD_INPUT) {
+        return Ok(None);
+    }
+    let metadata = path.metadata().with_context(|| cannot_open(path))?;
+    Ok(metadata.is_file().then_some(metadata.len()))
+}
+
+fn cannot_open(path: &Path) -> String {
+    format!("cannot open {}", path.display())
+}
+
+#[cfg(test)]
+mod tests;
