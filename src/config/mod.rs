@@ -1,0 +1,327 @@
+//! The filter's settings: typed, bounded, and checked when they are loaded.
+
+mod error;
+mod pattern;
+mod replacement;
+mod rules;
+mod secret;
+mod units;
+
+use serde::Deserialize;
+
+pub use error::ConfigError;
+pub use pattern::Pattern;
+pub use replacement::{Cost, Gdsp, PolicyName, Slru};
+pub use rules::{KeyRule, Match, QueryRule, Rule};
+pub use secret::Secret;
+pub use units::{ByteSize, Duration, GIB, KIB, MIB};
+
+use crate::time::{DAY, MINUTE, Millis, SECOND};
+use error::within;
+
+const MAX_SETTINGS_BYTES: usize = 1024 * 1024;
+const MAX_NAME_LEN: usize = 64;
+
+/// Everything that an operator can set. All of it is optional.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an object of settings")]
+pub struct Settings {
+    /// Names the cache in Cache-Status and in metrics. Filters with one name share one store.
+    pub name: Option<String>,
+    /// The memory for bodies, headers and index together.
+    pub capacity: ByteSize,
+    /// Larger bodies are not kept in memory.
+    pub max_object_size: ByteSize,
+    /// What is evicted when the cache is full.
+    pub policy: PolicyName,
+    pub gdsp: Gdsp,
+    pub slru: Slru,
+    /// What becomes of a response that sets a cookie.
+    pub set_cookie: SetCookie,
+    /// The bearer token for PURGE requests, which are refused without one.
+    pub purge_token: Option<Secret>,
+    pub adaptive_ttl: AdaptiveTtl,
+    /// How long an expired response is served while it is refreshed, unless the origin says.
+    pub stale_while_revalidate: Duration,
+    /// How long an expired response stands in for an origin's error, unless the origin says.
+    pub stale_if_error: Duration,
+    /// Ignores no-cache, max-age and min-fresh in requests.
+    pub ignore_client_no_cache: bool,
+    /// The most variants kept of one URL.
+    pub max_variants: u8,
+    /// How long a request waits for another's fetch of the same object; 0 turns collapsing off.
+    pub collapse_timeout: Duration,
+    /// The first rule that matches a request applies to it.
+    pub rules: Vec<Rule>,
+    pub sidecar: Option<Sidecar>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: None,
+            capacity: ByteSize(256 * MIB),
+            max_object_size: ByteSize(16 * MIB),
+            policy: PolicyName::default(),
+            gdsp: Gdsp::default(),
+            slru: Slru::default(),
+            set_cookie: SetCookie::default(),
+            purge_token: None,
+            adaptive_ttl: AdaptiveTtl::default(),
+            stale_while_revalidate: Duration(0),
+            stale_if_error: Duration(0),
+            ignore_client_no_cache: false,
+            max_variants: 16,
+            collapse_timeout: Duration(5 * SECOND),
+            rules: Vec::new(),
+            sidecar: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetCookie {
+    /// The response is not stored.
+    #[default]
+    Bypass,
+    /// The response is stored without Set-Cookie; only the client that caused the fetch gets it.
+    Strip,
+    /// The response is stored whole, and every client gets the same cookie.
+    Store,
+}
+
+/// The lifetime of a response that states none: a share of the time since its Last-Modified.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an object")]
+pub struct AdaptiveTtl {
+    /// From 0, which turns adaptive TTL off, to 1.
+    pub share: f64,
+    pub min: Duration,
+    pub max: Duration,
+}
+
+impl Default for AdaptiveTtl {
+    fn default() -> Self {
+        Self {
+            share: 0.1,
+            min: Duration(MINUTE),
+            max: Duration(DAY),
+        }
+    }
+}
+
+impl AdaptiveTtl {
+    pub fn lifetime(&self, unchanged_for: Millis) -> Millis {
+        if self.share == 0.0 {
+            return 0;
+        }
+        ((unchanged_for as f64 * self.share) as Millis)
+            .max(self.min.0)
+            .min(self.max.0)
+    }
+}
+
+/// How the filter reaches `tenure serve`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object")]
+pub struct Sidecar {
+    /// The Envoy cluster whose endpoints are the sidecar.
+    pub cluster: String,
+    /// The sidecar's bearer token.
+    #[serde(default)]
+    pub token: Option<Secret>,
+}
+
+impl Settings {
+    /// Reads and checks settings in JSON. No text at all means the defaults.
+    pub fn parse(json: &[u8]) -> Result<Self, ConfigError> {
+        let json = json
+            .strip_prefix(b"\xEF\xBB\xBF")
+            .unwrap_or(json)
+            .trim_ascii_end();
+        let refusal = match json.trim_ascii_start() {
+            [] => return Ok(Self::default()),
+            _ if json.len() > MAX_SETTINGS_BYTES => "the settings are larger than 1 MiB",
+            [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, ..] | [_, 0, ..] => {
+                "the settings are in UTF-16; save them as UTF-8"
+            }
+            [b'{', ..] => {
+                let settings: Self = error::from_json(json)?;
+                return settings.check().map(|()| settings);
+            }
+            _ => "the settings must be a JSON object, such as {\"capacity\": \"256MiB\"}",
+        };
+        Err(ConfigError::new("", refusal))
+    }
+
+    /// Replaces each token that names an environment variable with that variable's value.
+    pub fn read_secrets(
+        &mut self,
+        env: &dyn Fn(&str) -> Option<String>,
+    ) -> Result<(), ConfigError> {
+        let sidecar_token = self
+            .sidecar
+            .as_mut()
+            .and_then(|sidecar| sidecar.token.as_mut());
+        let secrets = [
+            ("purge_token", self.purge_token.as_mut()),
+            ("sidecar.token", sidecar_token),
+        ];
+        for (path, secret) in secrets {
+            if let Some(secret) = secret {
+                secret
+                    .read_from(env)
+                    .map_err(|problem| ConfigError::new(path, problem))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The name in Cache-Status and in metrics.
+    pub fn cache_name(&self) -> &str {
+        self.name.as_deref().unwrap_or("tenure")
+    }
+
+    fn check(&self) -> Result<(), ConfigError> {
+        let name = self.cache_name();
+        let is_token = name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        if !is_token || name.len() > MAX_NAME_LEN {
+            let allowed = "a letter, then up to 63 letters, digits, '-', '_' or '.'";
+            return Err(ConfigError::new(
+                "name",
+                format!("{name:?} is not {allowed}"),
+            ));
+        }
+        within(
+            "capacity",
+            self.capacity,
+            ByteSize(16 * KIB),
+            ByteSize(1024 * GIB),
+        )?;
+        // A VM has 1 GiB, and holds a body more than once while storing it.
+        within(
+            "max_object_size",
+            self.max_object_size,
+            ByteSize(0),
+            ByteSize(128 * MIB),
+        )?;
+        within("max_variants", self.max_variants, 1, 64)?;
+        within(
+            "collapse_timeout",
+            self.collapse_timeout,
+            Duration(0),
+            Duration(MINUTE),
+        )?;
+        within("adaptive_ttl.share", self.adaptive_ttl.share, 0.0, 1.0)?;
+        if self.adaptive_ttl.min > self.adaptive_ttl.max {
+            let AdaptiveTtl { min, max, .. } = self.adaptive_ttl;
+            let problem = format!("min ({min}) is above max ({max}); lower min or raise max");
+            return Err(ConfigError::new("adaptive_ttl", problem));
+        }
+        within("slru.protected_share", self.slru.protected_share, 0.0, 1.0)?;
+        if self
+            .sidecar
+            .as_ref()
+            .is_some_and(|sidecar| sidecar.cluster.is_empty())
+        {
+            return Err(ConfigError::new(
+                "sidecar.cluster",
+                "must name an Envoy cluster",
+            ));
+        }
+        rules::check(&self.rules)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(json: &str) -> String {
+        Settings::parse(json.as_bytes()).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn nothing_means_the_defaults() {
+        for json in ["", " \r\n", "{}", "\u{feff}{}\r\n"] {
+            assert_eq!(
+                Settings::parse(json.as_bytes()).unwrap(),
+                Settings::default()
+            );
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_key_and_what_is_allowed() {
+        for (json, parts) in [
+            (
+                r#"{"capasity": 1}"#,
+                &["capasity", "did you mean `capacity`", "`policy`"][..],
+            ),
+            (
+                r#"{"policy": "fifo"}"#,
+                &["policy:", "fifo", "`gdsp`", "`lru`"],
+            ),
+            (r#"{"capacity": "lots"}"#, &["capacity:", "lots", "256MiB"]),
+            (r#"{"capacity": -1}"#, &["capacity:", "256MiB"]),
+            (r#"{"capacity": "1KiB"}"#, &["capacity:", "1KiB", "16KiB"]),
+            (r#"{"name": "a b"}"#, &["name:", "letter"]),
+            (
+                r#"{"rules": [{}, {"ttl": "5 years"}]}"#,
+                &["rules[1].ttl:", "30s"],
+            ),
+            (
+                r#"{"rules": [{"match": {"path": "api"}}]}"#,
+                &["rules[0].match.path:", "/"],
+            ),
+            (
+                r#"{"policy": "lru", "policy": "lfu"}"#,
+                &["duplicate", "policy"],
+            ),
+            ("{} {}", &["trailing"]),
+            ("[]", &["JSON object"]),
+            ("{\0}\0", &["UTF-16"]),
+        ] {
+            let message = refusal(json);
+            assert!(
+                parts.iter().all(|part| message.contains(part)),
+                "{json}: {message}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_token_appears_in_no_message() {
+        for json in [r#"{"purge_token": 31337}"#, r#"{"purge_token": "31337 x"}"#] {
+            assert!(!refusal(json).contains("31337"));
+        }
+        let settings = Settings::parse(br#"{"purge_token": "31337"}"#).unwrap();
+        assert!(!format!("{settings:?}").contains("31337"));
+    }
+
+    #[test]
+    fn a_token_can_come_from_the_environment() {
+        let mut settings = Settings::parse(br#"{"purge_token": {"env": "PURGE"}}"#).unwrap();
+        assert!(
+            !settings
+                .purge_token
+                .as_ref()
+                .unwrap()
+                .authorizes(b"Bearer ")
+        );
+        let unset = settings.read_secrets(&|_| None).unwrap_err().to_string();
+        assert!(
+            unset.contains("purge_token") && unset.contains("PURGE"),
+            "{unset}"
+        );
+        settings
+            .read_secrets(&|name| Some(format!("{name}-1\n")))
+            .unwrap();
+        let token = settings.purge_token.unwrap();
+        assert!(token.authorizes(b"bearer PURGE-1") && !token.authorizes(b"Bearer PURGE-2"));
+    }
+}

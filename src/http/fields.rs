@@ -1,0 +1,142 @@
+//! Field syntax (RFC 9110 section 5.6) and which fields a cache keeps (RFC 9111 section 3.1).
+
+use super::Headers;
+
+/// Fields that describe one connection or one proxy, and so are never stored.
+const HOP_BY_HOP: [&str; 11] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+    // Envoy's timing of one exchange would be false of a hit.
+    "x-envoy-upstream-service-time",
+];
+
+/// Fields that describe the stored bytes, which a 304 or a HEAD response cannot change
+/// (RFC 9111 section 3.2).
+const OF_THE_CONTENT: [&str; 7] = [
+    ":status",
+    "content-digest",
+    "content-encoding",
+    "content-length",
+    "content-md5",
+    "content-range",
+    "etag",
+];
+
+pub fn is_one_of(name: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|candidate| candidate.as_bytes() == name)
+}
+
+/// A copy of `headers` without the fields that concern only the connection they came over.
+pub fn end_to_end(headers: &Headers) -> Headers {
+    let named: Vec<&[u8]> = headers.list("connection").collect();
+    let is_named = |name: &[u8]| named.iter().any(|option| option.eq_ignore_ascii_case(name));
+    let mut kept = headers.clone();
+    kept.retain(|name, _| {
+        name.starts_with(b":") || !(is_one_of(name, &HOP_BY_HOP) || is_named(name))
+    });
+    kept
+}
+
+/// The stored fields as a 304 or a HEAD response updates them (RFC 9111 section 3.2).
+pub fn updated(stored: &Headers, newer: &Headers) -> Headers {
+    let mut newer = end_to_end(newer);
+    newer.retain(|name, _| !is_one_of(name, &OF_THE_CONTENT));
+    let mut merged = stored.clone();
+    // These date the old exchange, so they must not outlive it even if the new one lacks them.
+    merged.remove("age");
+    merged.remove("date");
+    merged.overlay(&newer);
+    merged
+}
+
+/// Splits at each `separator` outside a quoted string, and trims the parts.
+pub fn split(value: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    value
+        .split(move |&byte| {
+            match byte {
+                _ if escaped => escaped = false,
+                b'\\' if quoted => escaped = true,
+                b'"' => quoted = !quoted,
+                _ => return !quoted && byte == separator,
+            }
+            false
+        })
+        .map(<[u8]>::trim_ascii)
+}
+
+/// The parts before and after the first `separator`.
+pub fn split_once(value: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let (before, after) = value.split_at_checked(value.iter().position(|&b| b == separator)?)?;
+    Some((before, after.get(1..)?))
+}
+
+/// What a quoted string holds, or the value itself when it is not one.
+pub fn unquoted(value: &[u8]) -> &[u8] {
+    match value {
+        [b'"', inner @ .., b'"'] => inner,
+        _ => value,
+    }
+}
+
+/// One or more digits and nothing else. A number too large to hold saturates.
+pub fn decimal(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
+    }
+    digits.iter().try_fold(0u64, |number, digit| {
+        digit.is_ascii_digit().then(|| {
+            number
+                .saturating_mul(10)
+                .saturating_add(u64::from(digit - b'0'))
+        })
+    })
+}
+
+pub fn starts_with_ignoring_case(value: &[u8], prefix: &str) -> bool {
+    value
+        .get(..prefix.len())
+        .is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fields_named_by_connection_are_dropped() {
+        let headers = Headers::from([
+            (":status", "200"),
+            ("connection", "X-Secret, :status"),
+            ("x-secret", "1"),
+            ("keep-alive", "5"),
+            ("x-kept", "2"),
+        ]);
+        assert_eq!(
+            end_to_end(&headers),
+            Headers::from([(":status", "200"), ("x-kept", "2")])
+        );
+    }
+
+    #[test]
+    fn an_update_cannot_change_what_describes_the_bytes() {
+        let stored = Headers::from([("content-length", "5"), ("age", "90"), ("x", "old")]);
+        let newer = Headers::from([("content-length", "0"), ("x", "new")]);
+        let expected = Headers::from([("content-length", "5"), ("x", "new")]);
+        assert_eq!(updated(&stored, &newer), expected);
+    }
+
+    #[test]
+    fn separators_inside_quotes_do_not_split() {
+        let parts: Vec<_> = split(br#"a="x,\",y" , b"#, b',').collect();
+        assert_eq!(parts, [&br#"a="x,\",y""#[..], b"b"]);
+    }
+}

@@ -1,0 +1,51 @@
+//! What a purge or an invalidation covers.
+
+use serde::{Deserialize, Serialize};
+
+use super::Url;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Purge {
+    pub scope: Scope,
+    /// Marks responses as stale instead of removing them, so that a 304 can revive them.
+    pub soft: bool,
+}
+
+impl Purge {
+    pub fn hard(scope: Scope) -> Self {
+        Self { scope, soft: false }
+    }
+}
+
+/// Hosts are written as in [`Url::host`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    /// Every variant of one URL.
+    Url(Url),
+    /// Every URL on the host whose target starts with this one's.
+    Prefix(Url),
+    Host(String),
+    /// Responses with this Cache-Groups member or Surrogate-Key, on one host or on all.
+    Tag {
+        tag: String,
+        host: Option<String>,
+    },
+    All,
+}
+
+impl Scope {
+    pub fn covers(&self, url: &Url, tags: &[String]) -> bool {
+        match self {
+            Self::Url(purged) => purged == url,
+            Self::Prefix(prefix) => {
+                prefix.host == url.host && url.target.starts_with(&prefix.target)
+            }
+            Self::Host(host) => *host == url.host,
+            Self::Tag { tag, host } => {
+                host.as_ref().is_none_or(|host| *host == url.host) && tags.contains(tag)
+            }
+            Self::All => true,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Why a response was not stored or not reused.
+
+macro_rules! reasons {
+    ($($variant:ident $token:literal $meaning:literal,)*) => {
+        /// Each reason appears as the `detail` of Cache-Status and as a counter.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Reason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Reason {
+            pub const ALL: &[Reason] = &[$(Reason::$variant,)*];
+
+            pub fn token(self) -> &'static str {
+                match self { $(Reason::$variant => $token,)* }
+            }
+
+            /// One sentence for an operator, with the setting that changes the outcome if any does.
+            pub fn meaning(self) -> &'static str {
+                match self { $(Reason::$variant => $meaning,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    // The request passes through.
+    Method "method" "Only GET and HEAD are answered from the cache.",
+    Upgrade "upgrade" "WebSockets and other upgraded connections pass through.",
+    Grpc "grpc" "gRPC passes through.",
+    RequestBody "request-body" "A GET or HEAD with a body passes through, since the body is not in the key.",
+    Precondition "precondition" "If-Match and If-Unmodified-Since are for the origin to judge.",
+    Rule "rule" "An entry of `rules` with `bypass` matches the request.",
+    Uri "uri" "The host or path is missing or not UTF-8, or the key would be over 8 KiB.",
+    AmbiguousPath "ambiguous-path" "The path has dot segments, so `rules` and the origin could read it differently.",
+    NoRoute "no-route" "Envoy has no upstream cluster for the request.",
+
+    // The response is not stored, or not reused.
+    RequestNoStore "request-no-store" "The request says no-store.",
+    NoStore "no-store" "The response says no-store.",
+    Private "private" "The response says private.",
+    Authorization "authorization" "The request has Authorization, and the response lacks public, s-maxage and must-revalidate.",
+    Cookie "cookie" "The request has cookies, and the origin stated no lifetime; a rule's `key.cookies` names the cookies that matter.",
+    SetCookie "set-cookie" "The response sets a cookie; `set_cookie` can strip or store it.",
+    VaryStar "vary-star" "The response has Vary: *, which matches no later request.",
+    Status "status" "The status is not cacheable without a stated lifetime; a rule's `error_ttl` caches errors.",
+    Partial "partial" "The response is part of an object.",
+    Head "head" "The response to HEAD has no body to store.",
+    EventStream "event-stream" "Event streams pass through.",
+    NoLifetime "no-lifetime" "The response has neither a lifetime nor a validator; a rule's `default_ttl` gives it a lifetime.",
+    TooLarge "too-large" "The body is larger than `max_object_size` or `capacity` allows.",
+    HeadersTooLarge "headers-too-large" "The response has over 64 KiB of headers, over 32 Vary fields or over 128 tags.",
+    CaptureLimit "capture-limit" "This worker is already capturing as many bytes as it may.",
+    Incomplete "incomplete" "The body ended early.",
+    Trailers "trailers" "The response has trailers, which a hit could not carry.",
+    NotAdmitted "not-admitted" "The policy values the object below those it would evict; a larger `capacity` makes room.",
+    Purged "purged" "The object was purged or written to while it was being fetched.",
+    Contention "contention" "Other workers kept changing the same part of the store.",
+
+    // A stored response needs the origin's word first.
+    Expired "expired" "The stored response is past its lifetime.",
+    NoCache "no-cache" "The stored response says no-cache, so each use is validated.",
+    SoftPurged "soft-purged" "A soft purge marked the stored response as stale.",
+    ClientReload "client-reload" "The request's no-cache, max-age or min-fresh asks for a newer response; `ignore_client_no_cache` overrides that.",
+    OnlyIfCached "only-if-cached" "The request says only-if-cached, and nothing usable is stored.",
+
+    // A stale response is served.
+    StaleWhileRevalidate "stale-while-revalidate" "A stale response was served while a fresh one is fetched.",
+    StaleIfError "stale-if-error" "A stale response was served because the origin failed.",
+    MaxStale "max-stale" "A stale response was served because the request's max-stale accepts it.",
+}
+
+impl Reason {
+    pub fn from_token(token: &str) -> Option<Self> {
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|reason| reason.token() == token)
+    }
+}

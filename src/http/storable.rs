@@ -1,0 +1,353 @@
+//! Whether a shared cache may store a response, and for how long (RFC 9111 sections 3 and 4.2).
+
+use super::directives::ResponseDirectives;
+use super::fields::{end_to_end, starts_with_ignoring_case};
+use super::freshness::{Freshness, initial_age};
+use super::vary::Selector;
+use super::{Headers, Reason, conditional, date, tags};
+use crate::config::{Rule, SetCookie, Settings};
+use crate::time::Millis;
+
+const MAX_HEADER_BYTES: usize = 64 * 1024;
+
+/// A request and the response to it, or the stored response as a 304 updated it.
+#[derive(Clone, Copy)]
+pub struct Exchange<'a> {
+    pub request: &'a Headers,
+    pub response: &'a Headers,
+    pub requested: Millis,
+    pub received: Millis,
+    /// The response is worth storing even without a lifetime or a validator.
+    pub leased: bool,
+}
+
+/// What is kept of a response that may be stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Storable {
+    pub headers: Headers,
+    pub selector: Selector,
+    pub tags: Vec<String>,
+    pub freshness: Freshness,
+}
+
+/// Whether the request's cookies could change the response without being in the key.
+pub fn has_unkeyed_cookies(request: &Headers, rule: &Rule) -> bool {
+    rule.key.cookies.is_none() && request.contains("cookie")
+}
+
+impl Exchange<'_> {
+    pub fn judge(&self, settings: &Settings, rule: &Rule) -> Result<Storable, Reason> {
+        let status = self.response.status().ok_or(Reason::Status)?;
+        let directives = ResponseDirectives::of(self.response);
+        self.check_shareable(status, &directives)?;
+        let headers = self.kept_headers(&directives, settings.set_cookie)?;
+        let selector = Selector::new(self.request, self.response)?;
+        let freshness = self.freshness(status, &directives, settings, rule)?;
+        let tags = tags::of(self.response);
+        if tags.len() > tags::MAX_TAGS || headers.byte_size() > MAX_HEADER_BYTES {
+            return Err(Reason::HeadersTooLarge);
+        }
+        Ok(Storable {
+            headers,
+            selector,
+            tags,
+            freshness,
+        })
+    }
+
+    fn check_shareable(&self, status: u16, directives: &ResponseDirectives) -> Result<(), Reason> {
+        let content_type = self.response.get("content-type").unwrap_or_default();
+        let is_stream = [
+            "text/event-stream",
+            "multipart/x-mixed-replace",
+            "application/grpc",
+        ]
+        .iter()
+        .any(|kind| starts_with_ignoring_case(content_type, kind));
+        Err(match status {
+            _ if is_stream => Reason::EventStream,
+            206 => Reason::Partial,
+            // These answer one request's conditions or conduct (RFC 6585), not its URL.
+            ..200 | 304 | 407 | 412 | 416 | 417 | 428 | 429 | 431 | 511 | 600.. => Reason::Status,
+            // RFC 9111 section 5.2.2.3: must-understand replaces no-store for known statuses.
+            _ if directives.must_understand && !is_understood(status) => Reason::Status,
+            _ if directives.no_store && !directives.must_understand => Reason::NoStore,
+            _ if directives.private => Reason::Private,
+            _ if self.request.contains("authorization") && !is_for_authorized(directives) => {
+                Reason::Authorization
+            }
+            _ => return Ok(()),
+        })
+    }
+
+    fn kept_headers(
+        &self,
+        directives: &ResponseDirectives,
+        set_cookie: SetCookie,
+    ) -> Result<Headers, Reason> {
+        let mut headers = end_to_end(self.response);
+        headers.retain(|name, _| !directives.withheld.iter().any(|withheld| withheld == name));
+        headers.remove("age");
+        match set_cookie {
+            SetCookie::Bypass if headers.contains("set-cookie") => return Err(Reason::SetCookie),
+            SetCookie::Strip => headers.remove("set-cookie"),
+            SetCookie::Bypass | SetCookie::Store => {}
+        }
+        // RFC 9110 section 6.6.1.
+        if !headers.contains("date") {
+            headers.push("date", date::format(self.received));
+        }
+        Ok(headers)
+    }
+
+    fn freshness(
+        &self,
+        status: u16,
+        directives: &ResponseDirectives,
+        settings: &Settings,
+        rule: &Rule,
+    ) -> Result<Freshness, Reason> {
+        let forced = rule.ttl.filter(|_| is_content(status)).map(Millis::from);
+        let stated = forced.or_else(|| self.stated_lifetime(directives));
+        let lifetime = match stated {
+            Some(lifetime) => lifetime,
+            None => self.assumed_lifetime(status, directives, settings, rule)?,
+        };
+        // RFC 9111 section 4.2.4. s-maxage forbids stale answers too, but an origin that sends a
+        // stale window beside it plainly means that window.
+        let never_stale = directives.must_revalidate || directives.proxy_revalidate;
+        let must_revalidate = never_stale || directives.s_maxage.is_some();
+        let window = |stated: Option<Millis>, default: Millis| match stated {
+            _ if never_stale => 0,
+            Some(window) => window,
+            None if must_revalidate || lifetime == 0 => 0,
+            None => default,
+        };
+        let freshness = Freshness {
+            received: self.received,
+            initial_age: initial_age(self.response, self.requested, self.received),
+            lifetime,
+            stale_while_revalidate: window(
+                directives.stale_while_revalidate,
+                rule.stale_while_revalidate
+                    .unwrap_or(settings.stale_while_revalidate)
+                    .into(),
+            ),
+            stale_if_error: window(
+                directives.stale_if_error,
+                rule.stale_if_error
+                    .unwrap_or(settings.stale_if_error)
+                    .into(),
+            ),
+            no_cache: directives.no_cache && forced.is_none(),
+            must_revalidate,
+            assumed: stated.is_none(),
+            for_authorized: is_for_authorized(directives),
+        };
+        let reusable_as_is = !freshness.no_cache
+            && lifetime
+                .max(freshness.stale_while_revalidate)
+                .max(freshness.stale_if_error)
+                > 0;
+        let useful = reusable_as_is || self.leased || conditional::has_validator(self.response);
+        useful.then_some(freshness).ok_or(Reason::NoLifetime)
+    }
+
+    /// RFC 9111 section 4.2.1. An invalid Expires means already expired (section 5.3).
+    fn stated_lifetime(&self, directives: &ResponseDirectives) -> Option<Millis> {
+        directives.s_maxage.or(directives.max_age).or_else(|| {
+            let expires = self
+                .response
+                .joined("expires")
+                .filter(|_| !directives.targeted)?;
+            Some(
+                date::parse(&expires, self.received)
+                    .unwrap_or(0)
+                    .saturating_sub(self.sent()),
+            )
+        })
+    }
+
+    /// RFC 9111 section 4.2.2.
+    fn assumed_lifetime(
+        &self,
+        status: u16,
+        directives: &ResponseDirectives,
+        settings: &Settings,
+        rule: &Rule,
+    ) -> Result<Millis, Reason> {
+        let is_error = matches!(status, 404 | 405 | 410 | 414 | 500..=504);
+        let by_rule = match status {
+            _ if is_error => rule.error_ttl,
+            _ if is_content(status) => rule.default_ttl,
+            _ => None,
+        };
+        if by_rule.is_none() && !directives.public && !is_heuristically_cacheable(status) {
+            return Err(Reason::Status);
+        }
+        if has_unkeyed_cookies(self.request, rule) {
+            return Err(Reason::Cookie);
+        }
+        if self.request.contains("authorization") {
+            return Ok(0);
+        }
+        let adaptive = || {
+            let modified = date::field(self.response, "last-modified", self.received)?;
+            let anonymous = !self.request.contains("cookie");
+            anonymous.then(|| {
+                settings
+                    .adaptive_ttl
+                    .lifetime(self.sent().saturating_sub(modified))
+            })
+        };
+        Ok(by_rule.map(Millis::from).or_else(adaptive).unwrap_or(0))
+    }
+
+    fn sent(&self) -> Millis {
+        date::field(self.response, "date", self.received).unwrap_or(self.received)
+    }
+}
+
+/// RFC 9111 section 3.5.
+fn is_for_authorized(directives: &ResponseDirectives) -> bool {
+    directives.public || directives.must_revalidate || directives.s_maxage.is_some()
+}
+
+/// The statuses to which a rule's `ttl` and `default_ttl` apply.
+fn is_content(status: u16) -> bool {
+    status < 400 && is_heuristically_cacheable(status)
+}
+
+/// RFC 9110 section 15.1, and RFC 7725 for 451.
+fn is_heuristically_cacheable(status: u16) -> bool {
+    matches!(
+        status,
+        200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 451 | 501
+    )
+}
+
+/// The final statuses that RFC 9110 and RFC 7725 define.
+fn is_understood(status: u16) -> bool {
+    matches!(status, 200..=205 | 300..=303 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 451 | 500..=505)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::{DAY, SECOND};
+
+    const NOW: Millis = 100 * DAY;
+
+    /// Fields are written as `name: value` and separated by `|`.
+    fn judge(settings: &str, request: &str, response: &str) -> Result<Storable, Reason> {
+        let fields = |text: &str| -> Headers {
+            text.split('|')
+                .filter_map(|field| field.split_once(": "))
+                .collect()
+        };
+        let settings = Settings::parse(settings.as_bytes()).unwrap();
+        let rule = settings.rules.first().cloned().unwrap_or_default();
+        let mut full = Headers::from([(":status", "200")]);
+        full.overlay(&fields(response));
+        let (request, response) = (&fields(request), &full);
+        Exchange {
+            request,
+            response,
+            requested: NOW,
+            received: NOW,
+            leased: false,
+        }
+        .judge(&settings, &rule)
+    }
+
+    fn lifetime(settings: &str, request: &str, response: &str) -> Result<u64, Reason> {
+        judge(settings, request, response).map(|kept| kept.freshness.lifetime / SECOND)
+    }
+
+    #[test]
+    fn each_refusal_has_its_reason() {
+        for (request, response, reason) in [
+            ("", "cache-control: max-age=9, NO-STORE", Reason::NoStore),
+            ("", "cache-control: max-age=9, private", Reason::Private),
+            (
+                "authorization: x",
+                "cache-control: max-age=9",
+                Reason::Authorization,
+            ),
+            (
+                "",
+                "cache-control: max-age=9|set-cookie: a=b",
+                Reason::SetCookie,
+            ),
+            ("cookie: a=b", "etag: \"x\"", Reason::Cookie),
+            ("", "cache-control: max-age=9|vary: *", Reason::VaryStar),
+            ("", ":status: 302|etag: \"x\"", Reason::Status),
+            (
+                "",
+                ":status: 599|cache-control: max-age=9, must-understand",
+                Reason::Status,
+            ),
+            ("", ":status: 206|cache-control: max-age=9", Reason::Partial),
+            (
+                "",
+                "content-type: Text/Event-Stream|cache-control: max-age=9",
+                Reason::EventStream,
+            ),
+            ("", "", Reason::NoLifetime),
+            ("", "expires: 0", Reason::NoLifetime),
+        ] {
+            assert_eq!(lifetime("{}", request, response), Err(reason), "{response}");
+        }
+    }
+
+    #[test]
+    fn lifetimes_rank_as_the_rfc_says() {
+        let expires = format!("expires: {}", date::format(NOW + 30 * SECOND));
+        for (response, seconds) in [
+            ("cache-control: max-age=9, s-maxage=5", 5),
+            ("cache-control: max-age=9, no-store, must-understand", 9),
+            (&format!("cache-control: max-age=9|{expires}"), 9),
+            (&expires, 30),
+            (
+                &format!("cdn-cache-control: public|etag: \"x\"|{expires}"),
+                0,
+            ),
+        ] {
+            assert_eq!(lifetime("{}", "", response), Ok(seconds), "{response}");
+        }
+    }
+
+    #[test]
+    fn adaptive_ttl_is_a_bounded_share_of_the_age() {
+        let settings = r#"{"adaptive_ttl": {"share": 0.5, "min": "10s", "max": "1m"}}"#;
+        for (age, seconds) in [(2, 10), (50, 25), (5000, 60)] {
+            let response = format!("last-modified: {}", date::format(NOW - age * SECOND));
+            assert_eq!(lifetime(settings, "", &response), Ok(seconds));
+        }
+    }
+
+    #[test]
+    fn a_forced_ttl_never_shares_what_is_private() {
+        let settings = r#"{"rules": [{"ttl": "1m"}]}"#;
+        assert_eq!(
+            lifetime(settings, "", "cache-control: no-cache, max-age=0"),
+            Ok(60)
+        );
+        assert_eq!(
+            lifetime(settings, "", "cache-control: private"),
+            Err(Reason::Private)
+        );
+        assert_eq!(lifetime(settings, "", ":status: 500"), Err(Reason::Status));
+    }
+
+    #[test]
+    fn withheld_fields_are_left_out_of_the_stored_copy() {
+        let response = "cache-control: max-age=9, private=\"set-cookie\"|set-cookie: a=b";
+        assert!(
+            !judge("{}", "", response)
+                .unwrap()
+                .headers
+                .contains("set-cookie")
+        );
+    }
+}
