@@ -4,8 +4,13 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+mod check;
 mod completions;
+mod explain;
+mod file;
+mod schema;
 mod serve;
+mod up;
 
 /// An HTTP cache for Envoy and Istio.
 #[derive(Parser)]
@@ -21,14 +26,22 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Up(up::Args),
+    Check(check::Args),
+    Explain(explain::Args),
     Serve(serve::Args),
+    Schema(schema::Args),
     Completions(completions::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Up(args) => up::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Explain(args) => explain::run(args),
             Self::Serve(args) => serve::run(args),
+            Self::Schema(args) => schema::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

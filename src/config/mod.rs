@@ -4,6 +4,8 @@ mod error;
 mod pattern;
 mod replacement;
 mod rules;
+#[cfg(not(target_arch = "wasm32"))]
+mod schema;
 mod secret;
 mod units;
 
@@ -24,6 +26,7 @@ const MAX_NAME_LEN: usize = 64;
 
 /// Everything that an operator can set. All of it is optional.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object of settings")]
 pub struct Settings {
     /// Names the cache in Cache-Status and in metrics. Filters with one name share one store.
@@ -80,6 +83,7 @@ impl Default for Settings {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum SetCookie {
     /// The response is not stored.
@@ -93,6 +97,7 @@ pub enum SetCookie {
 
 /// The lifetime of a response that states none: a share of the time since its Last-Modified.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct AdaptiveTtl {
     /// From 0, which turns adaptive TTL off, to 1.
@@ -124,6 +129,7 @@ impl AdaptiveTtl {
 
 /// How the filter reaches `tenure serve`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "an object")]
 pub struct Sidecar {
     /// The Envoy cluster whose endpoints are the sidecar.

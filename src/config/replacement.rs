@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum PolicyName {
     /// Evicts what saves the least per byte, by frequency, size and cost.
@@ -20,6 +21,7 @@ pub enum PolicyName {
 
 /// Settings for the `gdsp` policy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct Gdsp {
     pub cost: Cost,
@@ -27,6 +29,7 @@ pub struct Gdsp {
 
 /// What a miss costs, and so what the cache tries to save.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Cost {
     /// Every miss costs the same: the most hits.
@@ -40,6 +43,7 @@ pub enum Cost {
 
 /// Settings for the `slru` policy.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct Slru {
     /// The share of the capacity for objects that have been hit, from 0 to 1.

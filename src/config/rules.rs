@@ -8,6 +8,7 @@ const MAX_RULES: usize = 256;
 const MAX_NAMES: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "a rule")]
 pub struct Rule {
     #[serde(rename = "match")]
@@ -29,6 +30,7 @@ pub struct Rule {
 
 /// Which requests a rule is for. A part that is left out matches everything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct Match {
     /// Such as `*.example.com`. Without a port it matches any port.
@@ -41,6 +43,7 @@ pub struct Match {
 
 /// What tells one cached object from another, beside scheme, host, path, route and cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct KeyRule {
     pub query: QueryRule,
@@ -54,6 +57,7 @@ pub struct KeyRule {
 
 /// Which query parameters are in the key. The origin always gets the query as it was sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct QueryRule {
     /// Only parameters whose names match one of these count.

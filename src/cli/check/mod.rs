@@ -1,0 +1,223 @@
+//! `tenure check`: says what the filter would say of its settings, without Envoy.
+
+mod plugins;
+
+use std::cell::RefCell;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::file::read_text;
+use crate::config::Settings;
+use plugins::{Api, Plugin};
+
+/// Top-level keys that only Envoy's and Kubernetes' documents have.
+const FOREIGN_KEYS: [&str; 7] = [
+    "apiVersion",
+    "configs",
+    "dynamic_resources",
+    "resources",
+    "static_resources",
+    "staticResources",
+    "typed_config",
+];
+
+/// Check settings without Envoy
+///
+/// A file holds the filter's settings alone, or an Envoy configuration, or Istio or Envoy Gateway
+/// resources, in JSON or YAML. Where a file has several wasm plugins, those with "tenure" in their
+/// name or location are checked. Warnings do not change the exit status.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tenure check settings.json
+  tenure check envoy/envoy.yaml examples/istio/gateway.yaml
+  kubectl get trafficextensions --all-namespaces --output yaml | tenure check -")]
+pub struct Args {
+    /// The files to check; - is standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    /// The files are the sidecar's settings, as for `tenure serve --config`
+    #[arg(long)]
+    sidecar: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mut failures = Vec::new();
+    for file in &args.files {
+        let checked = read_text(file).and_then(|text| match args.sidecar {
+            true => crate::sidecar::Settings::parse(text.as_bytes())
+                .map(|_| vec![Finding::bare(Ok(()))]),
+            false => check(&text),
+        });
+        for finding in checked.unwrap_or_else(|error| vec![Finding::bare(Err(error))]) {
+            let place = match finding.place.as_str() {
+                "" => file.display().to_string(),
+                place => format!("{}: {place}", file.display()),
+            };
+            match finding.outcome {
+                Ok(warnings) => {
+                    for warning in warnings {
+                        eprintln!("tenure: {place}: warning: {warning}");
+                    }
+                    writeln!(std::io::stdout(), "{place}: ok")?;
+                }
+                Err(error) => failures.push(format!("{place}: {error:#}")),
+            }
+        }
+    }
+    ensure!(failures.is_empty(), "{}", failures.join("\ntenure: "));
+    Ok(())
+}
+
+/// The verdict on one set of settings: its warnings, or why the filter would refuse it.
+struct Finding {
+    place: String,
+    outcome: anyhow::Result<Vec<String>>,
+}
+
+impl Finding {
+    fn bare(outcome: anyhow::Result<()>) -> Self {
+        Self {
+            place: String::new(),
+            outcome: outcome.map(|()| Vec::new()),
+        }
+    }
+}
+
+/// Reads and checks a file that holds the filter's settings alone.
+pub fn read_settings(path: &Path) -> anyhow::Result<Value> {
+    let read = || {
+        let text = read_text(path)?;
+        bare_settings(&text, documents(&text)?)
+    };
+    read().with_context(|| format!("cannot use the settings in {}", path.display()))
+}
+
+/// The environment variables that the settings take tokens from.
+pub fn variables_read(settings: &Settings) -> Vec<String> {
+    let names = RefCell::new(Vec::new());
+    // This cannot fail: every variable is found, and holds a valid token.
+    let _ = settings.clone().read_secrets(&|name| {
+        names.borrow_mut().push(name.to_owned());
+        Some("stand-in".into())
+    });
+    names.into_inner()
+}
+
+fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
+    let documents = documents(text)?;
+    let mut found: Vec<_> = documents
+        .iter()
+        .flat_map(|document| {
+            plugins::find(document)
+                .into_iter()
+                .map(move |plugin| (document, plugin))
+        })
+        .collect();
+    if found.is_empty() {
+        ensure!(
+            !documents.iter().any(is_foreign),
+            "found no Envoy wasm filter, WasmPlugin, TrafficExtension or EnvoyExtensionPolicy with settings to check"
+        );
+        return Ok(vec![Finding::bare(
+            bare_settings(text, documents).map(drop),
+        )]);
+    }
+    if found.iter().any(|(_, plugin)| plugin.is_tenure) {
+        found.retain(|(_, plugin)| plugin.is_tenure);
+    }
+    let judge = |(document, plugin): (&Value, Plugin)| Finding {
+        place: plugin.place.clone(),
+        outcome: check_plugin(plugin, document),
+    };
+    Ok(found.into_iter().map(judge).collect())
+}
+
+fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>> {
+    let json = plugin.settings?;
+    let settings = match plugin.api {
+        Api::Envoy => Settings::parse(&json)?,
+        Api::Istio | Api::EnvoyGateway => parse_converted(&json)?,
+    };
+    for name in variables_read(&settings) {
+        ensure!(
+            plugin.environment.contains(&name),
+            "a token comes from ${name}, which the filter cannot see: list it in {}",
+            plugin.api.environment_field()
+        );
+    }
+    if let (Some(sidecar), Some(clusters)) = (settings.sidecar, plugins::static_clusters(document))
+    {
+        ensure!(
+            clusters.contains(&sidecar.cluster),
+            "sidecar.cluster: there is no cluster `{}`; this file has `{}`",
+            sidecar.cluster,
+            clusters.join("`, `")
+        );
+    }
+    let early = |phase| {
+        format!(
+            "phase {phase} runs the cache before authorization, which a hit then skips; use STATS"
+        )
+    };
+    Ok(plugin.early_phase.map(early).into_iter().collect())
+}
+
+/// The documents of a YAML stream, or the one of a JSON file, less the empty ones.
+fn documents(text: &str) -> anyhow::Result<Vec<Value>> {
+    if is_json(text) {
+        return Ok(vec![
+            serde_json::from_str(text).context("the file starts as JSON, and is not JSON")?,
+        ]);
+    }
+    let mut documents = Vec::new();
+    for document in serde_norway::Deserializer::from_str(text) {
+        let mut value =
+            serde_norway::Value::deserialize(document).context("the file is not YAML")?;
+        value.apply_merge()?;
+        if !value.is_null() {
+            documents.push(serde_json::to_value(value)?);
+        }
+    }
+    Ok(documents)
+}
+
+fn is_json(text: &str) -> bool {
+    text.trim_start().starts_with('{')
+}
+
+fn is_foreign(document: &Value) -> bool {
+    FOREIGN_KEYS.iter().any(|key| document.get(key).is_some())
+}
+
+fn bare_settings(text: &str, mut documents: Vec<Value>) -> anyhow::Result<Value> {
+    let settings = documents.pop().unwrap_or_else(|| serde_json::json!({}));
+    if !documents.is_empty() || is_foreign(&settings) {
+        bail!(
+            "expected one document with the filter's settings alone, such as {{\"capacity\": \"256MiB\"}}"
+        );
+    }
+    if is_json(text) {
+        // The filter's own reading finds repeated keys, and counts lines as the file does.
+        Settings::parse(text.as_bytes())?;
+    } else {
+        parse_converted(settings.to_string().as_bytes())?;
+    }
+    Ok(settings)
+}
+
+/// Checks JSON that was made from YAML, where a line and column would point at nothing.
+fn parse_converted(json: &[u8]) -> anyhow::Result<Settings> {
+    Settings::parse(json).map_err(|error| {
+        let message = error.to_string();
+        match message.rsplit_once(" at line 1 column ") {
+            Some((before, after)) => {
+                anyhow::anyhow!("{before}{}", after.trim_start_matches(char::is_numeric))
+            }
+            None => error.into(),
+        }
+    })
+}
