@@ -3,6 +3,7 @@
 # `wasm-dev` builds in a fraction of the time and runs slower.
 WASM_PROFILE ?= wasm
 CARGO_TARGET_DIR ?= target
+PREFIX ?= /usr/local
 
 # The start of a recipe line that runs the built filter in real Envoy.
 WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$(CURDIR)/dist/tenure.wasm" &&
@@ -10,7 +11,7 @@ WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$
 # $(call publish,FILE,NAME) replaces dist/NAME in one step, since something may be reading it.
 publish = mkdir -p dist && cp "$(1)" dist/.$(2).$$$$ && mv dist/.$(2).$$$$ dist/$(2)
 
-.PHONY: build wasm test e2e lint clean help
+.PHONY: build wasm run test e2e lint dist install clean help
 
 build: wasm ## Build dist/tenure.wasm and dist/tenure
 	cargo build --locked --release
@@ -19,6 +20,10 @@ build: wasm ## Build dist/tenure.wasm and dist/tenure
 wasm: ## Build only the filter (WASM_PROFILE=wasm-dev is quicker)
 	.ci/wasm-cargo rustc --locked --lib --crate-type cdylib --profile $(WASM_PROFILE)
 	@$(call publish,$(CARGO_TARGET_DIR)/wasm32-unknown-unknown/$(WASM_PROFILE)/tenure.wasm,tenure.wasm)
+
+run: wasm ## Start a local cache, in front of an example site or ORIGIN=http://host:port
+	cargo build --locked
+	@$(WITH_ENVOY) exec "$(CARGO_TARGET_DIR)/debug/tenure" up $${ORIGIN:+--origin "$$ORIGIN"} $(ARGS)
 
 test: wasm ## Run the unit, property and real-Envoy tests
 	$(WITH_ENVOY) cargo test --locked
@@ -32,10 +37,16 @@ lint: ## Check formatting, and run Clippy and the script linters
 	.ci/wasm-cargo clippy --locked --lib -- -D warnings
 	.ci/lint
 
+dist: build ## Write a release archive, the filter's OCI image and their checksums to dist/
+	SOURCE_DATE_EPOCH=$${SOURCE_DATE_EPOCH:-$$(git log -1 --format=%ct 2>/dev/null)} python3 .ci/package.py
+
+install: build ## Install the command, the filter and shell completions under PREFIX
+	.ci/install "$(DESTDIR)$(PREFIX)"
+
 clean: ## Remove what was built; fetched tools stay
 	rm -rf dist "$(CARGO_TARGET_DIR)"
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
-include $(wildcard tests/bench/*.mk)
+include $(wildcard tests/*/*.mk)
