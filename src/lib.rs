@@ -18,12 +18,20 @@
 #[cfg(not(target_arch = "wasm32"))]
 pub mod cli;
 
+#[cfg(target_arch = "wasm32")]
+mod filter;
+
 #[cfg(not(target_arch = "wasm32"))]
 pub mod sidecar;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod simulate;
 
+pub mod cache;
+
+pub mod store;
+
 pub mod http;
+pub mod policy;
 
 pub mod config;
 pub mod time;

@@ -55,18 +55,19 @@ impl Headers {
 
     /// The inverse of [`Headers::decode`].
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(4 + self.spans.len() * 10 + self.byte_size());
-        Self::encode_fields(self.iter(), &mut out);
-        out
+        Self::encode_fields(self.iter())
     }
 
-    /// Encodes any fields into `out`, replacing its contents.
+    /// Encodes any fields.
     pub fn encode_fields<'a>(
         fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
-        out: &mut Vec<u8>,
-    ) {
-        out.clear();
-        out.extend_from_slice(&(fields.clone().count() as u32).to_le_bytes());
+    ) -> Vec<u8> {
+        let sizes = fields
+            .clone()
+            .map(|(name, value)| name.len() + value.len() + 2);
+        let (count, text) = sizes.fold((0, 0), |(count, text), size| (count + 1, text + size));
+        let mut out = Vec::with_capacity(4 + count * 8 + text);
+        out.extend_from_slice(&(count as u32).to_le_bytes());
         for (name, value) in fields.clone() {
             out.extend_from_slice(&(name.len() as u32).to_le_bytes());
             out.extend_from_slice(&(value.len() as u32).to_le_bytes());
@@ -77,6 +78,7 @@ impl Headers {
             out.extend_from_slice(value);
             out.push(0);
         }
+        out
     }
 
     pub fn is_empty(&self) -> bool {

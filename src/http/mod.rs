@@ -24,4 +24,4 @@ pub mod vary;
 pub use headers::Headers;
 pub use purge::{Purge, Scope};
 pub use reason::Reason;
-pub use url::Url;
+pub use url::{Url, percent_decode};

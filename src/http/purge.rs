@@ -35,6 +35,16 @@ pub enum Scope {
 }
 
 impl Scope {
+    /// The bytes of text that it holds.
+    pub fn text_len(&self) -> usize {
+        match self {
+            Self::Url(url) | Self::Prefix(url) => url.host.len() + url.target.len(),
+            Self::Host(host) => host.len(),
+            Self::Tag { tag, host } => tag.len() + host.as_ref().map_or(0, String::len),
+            Self::All => 0,
+        }
+    }
+
     pub fn covers(&self, url: &Url, tags: &[String]) -> bool {
         match self {
             Self::Url(purged) => purged == url,

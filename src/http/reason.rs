@@ -55,6 +55,7 @@ reasons! {
     Trailers "trailers" "The response has trailers, which a hit could not carry.",
     NotAdmitted "not-admitted" "The policy values the object below those it would evict; a larger `capacity` makes room.",
     Purged "purged" "The object was purged or written to while it was being fetched.",
+    Superseded "superseded" "A fetch that began later had already stored its response.",
     Contention "contention" "Other workers kept changing the same part of the store.",
 
     // A stored response needs the origin's word first.

@@ -95,6 +95,23 @@ impl fmt::Display for Url {
     }
 }
 
+/// Replaces each valid `%XX` with its byte.
+pub fn percent_decode(text: &str) -> Vec<u8> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16).map(|digit| digit as u8);
+    let mut text = text.as_bytes();
+    let mut decoded = Vec::with_capacity(text.len());
+    while let [first, rest @ ..] = text {
+        let escape = match (first, rest) {
+            (b'%', [high, low, after @ ..]) => digit(high).zip(digit(low)).zip(Some(after)),
+            _ => None,
+        };
+        let (byte, after) = escape.map_or((*first, rest), |((h, l), after)| (h << 4 | l, after));
+        decoded.push(byte);
+        text = after;
+    }
+    decoded
+}
+
 fn split_before<'a>(text: &'a str, marks: &[char]) -> (&'a str, &'a str) {
     text.find(marks)
         .and_then(|at| text.split_at_checked(at))

@@ -50,6 +50,10 @@ impl Selector {
             .all(|(name, value)| normalised(request, name) == *value)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
     /// The selecting fields that were present, as a request for this variant would send them.
     pub fn fields(&self) -> impl Iterator<Item = (&str, &[u8])> {
         self.0

@@ -1,0 +1,184 @@
+//! Keeping a copy of a body while it streams to the client.
+
+use std::rc::Rc;
+
+use sha2::{Digest, Sha256};
+
+use super::fetch::{Fetch, whole_of};
+use super::{Host, Notes, Stream, StreamId, Worker};
+use crate::config::MIB;
+use crate::http::{Headers, Reason};
+use crate::store::{Head, SHARED_BODY_MIN, SUFFIX_ROOM};
+use crate::time::Millis;
+
+/// One worker's captures hold at most this, or twice `max_object_size` if that is more.
+const CAPTURE_LIMIT: u64 = 64 * MIB;
+
+pub struct Capture {
+    fetch: Fetch,
+    head: Head<Notes>,
+    body: Body,
+    /// What it counts for against the worker's limit.
+    held: usize,
+}
+
+/// A body that is hashed as it grows, once it is large enough to be shared.
+#[derive(Default)]
+pub struct Body {
+    bytes: Vec<u8>,
+    hasher: Sha256,
+    hashed: usize,
+}
+
+impl Body {
+    pub fn append(&mut self, chunk: Vec<u8>) {
+        if self.bytes.capacity() == 0 {
+            self.bytes = chunk;
+        } else {
+            self.bytes.extend_from_slice(&chunk);
+        }
+        if self.bytes.len() >= SHARED_BODY_MIN {
+            self.hasher
+                .update(self.bytes.get(self.hashed..).unwrap_or_default());
+            self.hashed = self.bytes.len();
+        }
+    }
+}
+
+impl<H: Host> Worker<H> {
+    pub(super) fn largest_body(&self) -> u64 {
+        self.settings
+            .max_object_size
+            .0
+            .min(self.store.largest_body())
+    }
+
+    /// Starts to store a response whose headers have arrived, or ends the fetch.
+    pub(super) fn begin_capture(
+        &mut self,
+        id: StreamId,
+        fetch: Fetch,
+        response: &Headers,
+        has_body: bool,
+        now: Millis,
+    ) -> Result<(), Reason> {
+        let whole = whole_of(response);
+        let response = whole.as_ref().map_or(response, |(whole, _)| whole);
+        let announced = response
+            .number("content-length")
+            .filter(|_| response.status() != Some(204));
+        let head = self
+            .judge(&fetch, response, now)
+            .and_then(|head| match announced {
+                Some(length) if length > self.largest_body() => Err(Reason::TooLarge),
+                _ if matches!(whole, Some((_, false))) => Err(Reason::Partial),
+                Some(length) if !self.can_hold(length as usize) => Err(Reason::CaptureLimit),
+                _ => Ok(head),
+            });
+        let head = match head {
+            Ok(head) => head,
+            Err(reason) => {
+                self.end_unstored(&fetch, reason);
+                if reason == Reason::Partial {
+                    self.fill(fetch, announced, now);
+                }
+                return Err(reason);
+            }
+        };
+        if !has_body {
+            return self.store_whole(&fetch, head, Body::default(), now);
+        }
+        let held = announced.map_or(0, |length| length as usize + SUFFIX_ROOM);
+        self.capturing += held;
+        let body = Body {
+            bytes: Vec::with_capacity(held),
+            ..Body::default()
+        };
+        self.streams.insert(
+            id,
+            Stream::Capturing(Box::new(Capture {
+                fetch,
+                head,
+                body,
+                held,
+            })),
+        );
+        Ok(())
+    }
+
+    fn can_hold(&self, more: usize) -> bool {
+        (self.capturing + more) as u64 <= CAPTURE_LIMIT.max(2 * self.settings.max_object_size.0)
+    }
+
+    pub(super) fn capture_chunk(
+        &mut self,
+        id: StreamId,
+        mut capture: Box<Capture>,
+        length: usize,
+        is_last: bool,
+    ) {
+        let total = capture.body.bytes.len() + length;
+        let more = total.saturating_sub(capture.held);
+        if total as u64 > self.largest_body() {
+            return self.abandon_capture(capture, Reason::TooLarge);
+        }
+        if !self.can_hold(more) {
+            return self.abandon_capture(capture, Reason::CaptureLimit);
+        }
+        capture.held += more;
+        self.capturing += more;
+        if length > 0 {
+            capture.body.append(self.host.body_chunk(length));
+        }
+        if capture.body.bytes.len() != total {
+            return self.abandon_capture(capture, Reason::Incomplete);
+        }
+        if !is_last {
+            self.streams.insert(id, Stream::Capturing(capture));
+            return;
+        }
+        let Capture {
+            fetch,
+            head,
+            body,
+            held,
+        } = *capture;
+        self.capturing -= held;
+        if let Err(reason) = self.store_whole(&fetch, head, body, self.host.now()) {
+            self.metrics.count_reason(reason);
+        }
+    }
+
+    pub(super) fn abandon_capture(&mut self, capture: Box<Capture>, reason: Reason) {
+        self.capturing -= capture.held;
+        self.metrics.count_reason(reason);
+        self.end_unstored(&capture.fetch, reason);
+    }
+
+    /// Stores a response whose body has ended, and ends its fetch.
+    pub(super) fn store_whole(
+        &mut self,
+        fetch: &Fetch,
+        mut head: Head<Notes>,
+        body: Body,
+        now: Millis,
+    ) -> Result<(), Reason> {
+        let length = body.bytes.len() as u64;
+        let announced = head
+            .headers
+            .number("content-length")
+            .filter(|_| head.headers.status() != Some(204));
+        let outcome = if announced.is_some_and(|announced| announced != length) {
+            Err(Reason::Incomplete)
+        } else if length > self.largest_body() {
+            Err(Reason::TooLarge)
+        } else {
+            if announced.is_none() {
+                head.headers.set("content-length", length.to_string());
+            }
+            head.digest = (body.hashed > 0).then(|| body.hasher.finalize().into());
+            self.put(fetch, head, Rc::new(body.bytes), now)
+        };
+        outcome.inspect_err(|&reason| self.end_unstored(fetch, reason))
+    }
+}

@@ -1,0 +1,77 @@
+//! What the cache needs of the proxy that it runs in.
+
+use super::metrics::Kind;
+use crate::http::Headers;
+use crate::store::{Queue, SharedData};
+use crate::time::Millis;
+
+/// One request and its response.
+pub type StreamId = u32;
+/// A request of the cache's own.
+pub type CallId = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Request,
+    Response,
+}
+
+/// What becomes of the headers that an event brought.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    Continue,
+    /// They are held back: until [`Host::resume`], or for good after [`Host::reply`].
+    Stop,
+}
+
+/// Where the proxy would send a request.
+#[derive(Clone, Debug, Default)]
+pub struct Route {
+    pub name: Vec<u8>,
+    pub cluster: Vec<u8>,
+}
+
+/// The response to a call. A call that failed or timed out has none.
+#[derive(Clone, Debug)]
+pub struct Reply {
+    pub headers: Headers,
+    pub body: Vec<u8>,
+    pub has_trailers: bool,
+}
+
+/// Methods on headers and replies concern the stream of the current event, or the one in focus.
+pub trait Host: SharedData + Clone {
+    fn now(&self) -> Millis;
+    /// A clock that never steps, and is the same on all workers.
+    fn monotonic(&self) -> Millis;
+    fn random(&self) -> u64;
+
+    /// False if the stream is gone.
+    fn focus(&self, stream: StreamId) -> bool;
+    fn route(&self) -> Route;
+    fn headers(&self, side: Side) -> Headers;
+    fn set_headers(&self, side: Side, headers: &Headers);
+    fn add_header(&self, side: Side, name: &str, value: &[u8]);
+    fn set_header(&self, side: Side, name: &str, value: &[u8]);
+    fn remove_header(&self, side: Side, name: &str);
+    /// The part of the response's body that has just arrived.
+    fn body_chunk(&self, length: usize) -> Vec<u8>;
+    fn resume(&self, side: Side);
+    /// Answers the client. `fields` are as [`Headers::encode`] writes them.
+    fn reply(&self, status: u16, fields: &[u8], body: &[u8]);
+
+    /// Sends a request straight to a cluster.
+    fn call(
+        &self,
+        cluster: &[u8],
+        headers: &Headers,
+        body: &[u8],
+        timeout: Millis,
+    ) -> Option<CallId>;
+    /// Has the owner of `queue` look again at the requests that wait for `key`.
+    fn wake(&self, queue: Queue, key: u64);
+
+    fn define_metric(&self, kind: Kind, name: &str) -> u32;
+    fn add_to_counter(&self, metric: u32, amount: u64);
+    fn set_gauge(&self, metric: u32, value: u64);
+}

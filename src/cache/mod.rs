@@ -1,0 +1,260 @@
+//! One request's life, as a state machine with no I/O of its own.
+//!
+//! ```text
+//! request ─┬─ pass ───────────────────────────────▶ Passing
+//!          ├─ write ──────────────────────────────▶ Writing ──▶ invalidate
+//!          └─ lookup ─┬─ deliver ─────────────────▶ Replied
+//!               ▲     ├─ wait ────────────────────▶ Waiting ─┐
+//!               │     └─ fetch ─▶ Fetching ─┬─ 304, error ─▶ deliver
+//!               │                           ├─ storable ───▶ Capturing ──▶ store
+//!               │                           └─ not storable
+//!               └────────────────────────────────────────────┘
+//! ```
+//!
+//! This file routes each event by the stream's state, and each step has a file of its own.
+
+mod capture;
+mod deliver;
+mod fetch;
+mod host;
+mod key;
+mod lookup;
+pub mod metrics;
+mod purge;
+mod refresh;
+mod request;
+mod route_fields;
+mod write;
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use self::capture::Capture;
+use self::deliver::Sent;
+use self::fetch::Fetch;
+pub use self::host::{CallId, Flow, Host, Reply, Route, Side, StreamId};
+use self::lookup::Read;
+use self::metrics::{Metric, Metrics};
+use self::refresh::Rewrite;
+pub use self::request::DEBUG_FIELD;
+use self::request::Request;
+use self::route_fields::KnownRoutes;
+use self::write::Write;
+use crate::config::Settings;
+use crate::http::status::{CacheStatus, Forward};
+use crate::http::{Headers, Reason, tags};
+use crate::policy::Tuning;
+use crate::store::{self, Contention, Queue, Store};
+use crate::time::Millis;
+
+/// How often [`Worker::on_tick`] is to be called.
+pub const TICK: Millis = 100;
+
+/// What the cache keeps with a response, beside what HTTP needs.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Notes {
+    /// How to ask for it in the background, if that may come to be needed.
+    rewrite: Option<Rewrite>,
+    /// The fields that Envoy added after the origin's, if they could be told apart.
+    added_by_envoy: Option<Vec<String>>,
+    /// This worker has served it, and Envoy changed nothing.
+    #[serde(skip)]
+    replays_cleanly: Cell<bool>,
+}
+
+type Found = store::Found<Notes>;
+type Object = store::Object<Notes>;
+
+enum Stream {
+    /// Only `Cache-Status` remains to be added.
+    Passing(CacheStatus),
+    Writing(Box<Write>),
+    Waiting(Box<Read>),
+    Fetching(Box<Fetch>),
+    Capturing(Box<Capture>),
+    /// The cache has answered, and that answer will come by as a response.
+    Replied(Sent),
+    /// The cache has answered in place of the origin, and that answer will not come by.
+    Replaced(Box<(Route, Sent)>),
+}
+
+/// What a call of the cache's own is for.
+enum Call {
+    Refresh(Box<Fetch>),
+}
+
+/// One cache, as one worker sees it.
+pub struct Worker<H> {
+    host: H,
+    settings: Rc<Settings>,
+    store: Store<H, Notes>,
+    queue: Queue,
+    streams: FxHashMap<StreamId, Stream>,
+    calls: FxHashMap<CallId, Call>,
+    /// The streams that wait, by the hash of their key.
+    waiters: FxHashMap<u64, Vec<StreamId>>,
+    /// The memory that all captures hold.
+    capturing: usize,
+    known_routes: KnownRoutes,
+    metrics: Metrics,
+}
+
+impl<H: Host> Worker<H> {
+    pub fn new(host: H, settings: Settings, queue: Queue) -> Result<Self, Contention> {
+        let random = u128::from(host.random()) << 64 | u128::from(host.random());
+        let worker = Self {
+            store: Store::open(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
+            metrics: Metrics::new(&host, settings.cache_name()),
+            settings: Rc::new(settings),
+            queue,
+            streams: FxHashMap::default(),
+            calls: FxHashMap::default(),
+            waiters: FxHashMap::default(),
+            capturing: 0,
+            known_routes: KnownRoutes::new(),
+            host,
+        };
+        Ok(worker)
+    }
+
+    pub fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
+        let headers = self.host.headers(Side::Request);
+        match headers.get(":method").unwrap_or_default() {
+            b"GET" | b"HEAD" => {}
+            b"PURGE" => return self.on_purge(id, &headers),
+            method if tags::is_safe(method) => {
+                return self.pass(id, Forward::Method, Reason::Method);
+            }
+            _ => return self.begin_write(id, headers),
+        }
+        let request = match request::obstacle(&headers, has_body) {
+            Some(reason) => Err(reason),
+            None => Request::new(headers, self.host.route(), &self.settings),
+        };
+        match request {
+            Ok(request) => self.lookup(id, Read::new(request)),
+            Err(reason) => self.pass(id, Forward::Bypass, reason),
+        }
+    }
+
+    fn pass(&mut self, id: StreamId, forward: Forward, reason: Reason) -> Flow {
+        self.metrics.count(Metric::Bypasses);
+        self.streams.insert(
+            id,
+            Stream::Passing(CacheStatus::forwarded(forward, Some(reason))),
+        );
+        Flow::Continue
+    }
+
+    pub fn on_response_headers(
+        &mut self,
+        id: StreamId,
+        field_count: usize,
+        has_body: bool,
+    ) -> Flow {
+        match self.streams.remove(&id) {
+            Some(Stream::Replied(sent)) => self.mend_reply(&sent, field_count),
+            Some(Stream::Passing(status)) => self.annotate(&status),
+            Some(Stream::Fetching(fetch)) => return self.on_fetched(id, *fetch, has_body),
+            Some(Stream::Writing(write)) => return self.on_written(id, *write, has_body),
+            // Envoy has answered by itself, as after a time-out.
+            Some(Stream::Waiting(_)) => self.annotate(&CacheStatus::default()),
+            Some(state @ (Stream::Capturing(_) | Stream::Replaced(_))) => {
+                drop(self.streams.insert(id, state))
+            }
+            None => {}
+        }
+        Flow::Continue
+    }
+
+    /// The body streams on to the client whatever happens here.
+    pub fn on_response_body(&mut self, id: StreamId, length: usize, is_last: bool) {
+        if let Some(capture) = self.take_capture(id) {
+            self.capture_chunk(id, capture, length, is_last);
+        }
+    }
+
+    pub fn on_response_trailers(&mut self, id: StreamId) {
+        if let Some(capture) = self.take_capture(id) {
+            self.abandon_capture(capture, Reason::Trailers);
+        }
+    }
+
+    fn take_capture(&mut self, id: StreamId) -> Option<Box<Capture>> {
+        match self.streams.remove(&id)? {
+            Stream::Capturing(capture) => Some(capture),
+            other => self.streams.insert(id, other).and(None),
+        }
+    }
+
+    /// The stream is over, whether or not it got a whole response. Its headers can still be read.
+    pub fn on_stream_end(&mut self, id: StreamId) {
+        match self.streams.remove(&id) {
+            Some(Stream::Fetching(fetch)) => self.end_unstored(&fetch, Reason::Incomplete),
+            Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
+            Some(Stream::Writing(write)) => self.on_write_lost(&write),
+            Some(Stream::Replaced(replaced)) => {
+                self.learn_from_replacement(&replaced.0, &replaced.1)
+            }
+            Some(Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_)) | None => {}
+        }
+    }
+
+    pub fn on_call_reply(&mut self, id: CallId, reply: Option<Reply>) {
+        match self.calls.remove(&id) {
+            Some(Call::Refresh(fetch)) => self.on_refreshed(*fetch, reply),
+            None => {}
+        }
+    }
+
+    pub fn on_tick(&mut self) {
+        let now = self.host.now();
+        self.release_overdue_waiters(now);
+        if let Err(error) = self.store.tick(now) {
+            log::debug!("upkeep is put off: {error}");
+        }
+        let usage = self.store.usage();
+        self.metrics.set(&self.host, Metric::Objects, usage.objects);
+        self.metrics
+            .set(&self.host, Metric::StoredBytes, usage.bytes);
+        self.metrics
+            .set(&self.host, Metric::CapacityBytes, usage.capacity);
+        self.metrics
+            .add(Metric::Evictions, self.store.take_evictions());
+        self.metrics.report(&self.host);
+    }
+
+    /// This cache's member of `Cache-Status`. Its reason is counted here, once for each response.
+    fn render(&mut self, status: &CacheStatus) -> String {
+        if let Some(reason) = status.detail {
+            self.metrics.count_reason(reason);
+        }
+        status.render(self.settings.cache_name())
+    }
+
+    /// Adds `Cache-Status` to a response that goes on to the client.
+    fn annotate(&mut self, status: &CacheStatus) {
+        let member = self.render(status);
+        self.host
+            .add_header(Side::Response, "cache-status", member.as_bytes());
+    }
+
+    /// Answers with a line of text.
+    fn answer(
+        &mut self,
+        id: StreamId,
+        code: u16,
+        mut fields: Headers,
+        text: &str,
+        status: CacheStatus,
+    ) -> Flow {
+        fields.push("cache-control", "no-store");
+        self.host
+            .reply(code, &fields.encode(), format!("{text}\n").as_bytes());
+        self.streams.insert(id, Stream::Passing(status));
+        Flow::Stop
+    }
+}

@@ -1,0 +1,188 @@
+//! Fetches that no client waits for: `stale-while-revalidate` (RFC 5861 section 3), and the whole of
+//! an object of which a client has asked for a part.
+//!
+//! A call goes straight to a cluster, so it has to repeat what the route does to a request.
+
+use serde::{Deserialize, Serialize};
+
+use super::capture::Body;
+use super::fetch::{BACKGROUND, Fetch, is_origin_error};
+use super::lookup::Need;
+use super::{Call, Found, Host, Metric, Object, Reply, Request, Side, Worker};
+use crate::config::MIB;
+use crate::http::conditional::conditions_for;
+use crate::http::fields::{end_to_end, is_one_of};
+use crate::http::status::Forward;
+use crate::http::{Headers, Reason};
+use crate::store::{Ticket, Turn};
+use crate::time::{Millis, SECOND};
+
+const TIMEOUT: Millis = 30 * SECOND;
+/// The most calls that one worker has under way before it puts refreshes off.
+const MAX_CALLS: usize = 64;
+/// Envoy buffers a call's whole response, and gives up on a much larger one.
+const MAX_BODY: u64 = 16 * MIB;
+
+/// Request fields that concern one client's copy, or one journey.
+const NOT_REPEATED: [&str; 14] = [
+    ":method",
+    "b3",
+    "cache-control",
+    "cache-lease",
+    "content-length",
+    "if-modified-since",
+    "if-none-match",
+    "if-range",
+    "pragma",
+    "range",
+    "traceparent",
+    "tracestate",
+    "x-envoy-expected-rq-timeout-ms",
+    "x-request-id",
+];
+
+fn is_repeated(name: &[u8]) -> bool {
+    !is_one_of(name, &NOT_REPEATED) && !name.starts_with(b"x-b3-") && !name.starts_with(b"tenure-")
+}
+
+/// What the route, and the filters after this one, did to a request.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Rewrite {
+    changed: Headers,
+    removed: Vec<String>,
+}
+
+impl Rewrite {
+    fn between(received: &Headers, forwarded: &Headers) -> Self {
+        let is_changed = |name: &[u8]| {
+            str::from_utf8(name).is_ok_and(|name| !received.lines(name).eq(forwarded.lines(name)))
+        };
+        let names = received.iter().filter(|(name, _)| is_repeated(name));
+        let removed = names
+            .filter_map(|(name, _)| str::from_utf8(name).ok())
+            .filter(|name| !forwarded.contains(name));
+        Self {
+            changed: forwarded
+                .iter()
+                .filter(|(name, _)| is_repeated(name) && is_changed(name))
+                .collect(),
+            removed: removed.map(str::to_owned).collect(),
+        }
+    }
+
+    /// A plain GET for what `request` asks for, as the origin would receive it.
+    pub fn apply(&self, request: &Headers) -> Headers {
+        let mut headers = end_to_end(request);
+        headers.retain(|name, _| {
+            is_repeated(name)
+                && self
+                    .removed
+                    .iter()
+                    .all(|removed| removed.as_bytes() != name)
+        });
+        headers.overlay(&self.changed);
+        headers.push(":method", "GET");
+        headers
+    }
+}
+
+impl<H: Host> Worker<H> {
+    /// Call this while the fetch's response is being handled.
+    pub(super) fn rewrite_of(&self, fetch: &Fetch) -> Option<Rewrite> {
+        fetch.background.clone().or_else(|| {
+            let forwarded = self.host.headers(Side::Request);
+            (!forwarded.is_empty()).then(|| Rewrite::between(&fetch.request.headers, &forwarded))
+        })
+    }
+
+    pub(super) fn can_refresh(&self, object: &Object) -> bool {
+        object.head.notes.rewrite.is_some() && object.body.len() as u64 <= MAX_BODY
+    }
+
+    pub(super) fn refresh(&mut self, request: Request, stale: Found, ticket: Ticket, now: Millis) {
+        let background = stale.object.head.notes.rewrite.clone();
+        let need = Need::validation(stale, Reason::Expired);
+        self.fetch_in_background(Fetch {
+            background,
+            ..Fetch::new(request, need, ticket, Turn::Alone, now)
+        });
+    }
+
+    /// Fetches all `length` bytes of an object after `part` has fetched some.
+    pub(super) fn fill(&mut self, part: Fetch, length: Option<u64>, now: Millis) {
+        if length.is_some_and(|length| length <= MAX_BODY) {
+            let background = self.rewrite_of(&part);
+            let (ticket, need) = (
+                self.store.ticket(&part.request.key),
+                Need::miss(Forward::UriMiss, None),
+            );
+            self.fetch_in_background(Fetch {
+                background,
+                ..Fetch::new(part.request, need, ticket, Turn::Alone, now)
+            });
+        }
+    }
+
+    fn fetch_in_background(&mut self, mut fetch: Fetch) {
+        let Some(rewrite) = fetch
+            .background
+            .as_ref()
+            .filter(|_| self.calls.len() < MAX_CALLS)
+        else {
+            return;
+        };
+        let now = fetch.requested;
+        fetch.turn =
+            self.store
+                .take_turn(&fetch.ticket, BACKGROUND, self.queue, now, now + TIMEOUT);
+        if fetch.turn.claim().is_none() {
+            return;
+        }
+        let mut headers = rewrite.apply(&fetch.request.headers);
+        headers.extend(
+            fetch
+                .validated()
+                .into_iter()
+                .flat_map(|stale| conditions_for(&stale.object.head.headers)),
+        );
+        match self
+            .host
+            .call(&fetch.request.route.cluster, &headers, &[], TIMEOUT)
+        {
+            Some(id) => {
+                self.metrics.count(Metric::Refreshes);
+                self.calls.insert(id, Call::Refresh(Box::new(fetch)));
+            }
+            None => self.release(&fetch, false),
+        }
+    }
+
+    pub(super) fn on_refreshed(&mut self, fetch: Fetch, reply: Option<Reply>) {
+        let now = self.host.now();
+        let is_sound = |reply: &Reply| !reply.headers.status().is_none_or(is_origin_error);
+        let Some(reply) = reply.filter(is_sound) else {
+            // A stale response is tried again by its next hit; a part must not cause a download each.
+            return self.release(&fetch, fetch.need.stale.is_none());
+        };
+        if let Some(stale) = fetch
+            .validated()
+            .filter(|_| reply.headers.status() == Some(304))
+        {
+            let (_, outcome) = self.freshen(&fetch, stale, &reply.headers, now);
+            return outcome.unwrap_or_else(|reason| self.metrics.count_reason(reason));
+        }
+        let head = if reply.has_trailers {
+            Err(Reason::Trailers)
+        } else {
+            self.judge(&fetch, &reply.headers, now)
+        };
+        let mut body = Body::default();
+        let outcome = head
+            .inspect_err(|&reason| self.end_unstored(&fetch, reason))
+            .and_then(|head| {
+                body.append(reply.body);
+                self.store_whole(&fetch, head, body, now)
+            });
+        outcome.unwrap_or_else(|reason| self.metrics.count_reason(reason));
+    }
+}

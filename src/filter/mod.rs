@@ -1,0 +1,179 @@
+//! The proxy-wasm adapter: the functions that Envoy calls, each handed on to a [`Worker`].
+//!
+//! One VM serves every filter on its thread that has this module, each with a root context of its own.
+
+#![allow(unsafe_code)]
+
+mod abi;
+mod envoy;
+
+use std::cell::RefCell;
+
+use rustc_hash::FxHashMap;
+
+use self::abi::{Buffer, Map};
+use self::envoy::{Envoy, Logger};
+use crate::cache::{Flow, Reply, TICK, Worker};
+use crate::config::Settings;
+use crate::http::Headers;
+
+#[derive(Default)]
+struct Vm {
+    /// By root context.
+    workers: FxHashMap<u32, Worker<Envoy>>,
+    /// The root context of each stream.
+    roots: FxHashMap<u32, u32>,
+}
+
+thread_local! {
+    static VM: RefCell<Vm> = RefCell::default();
+}
+
+/// Envoy puts off whatever would re-enter the VM until the call in progress has returned.
+fn with_vm<T>(event: impl FnOnce(&mut Vm) -> Option<T>) -> Option<T> {
+    VM.with(|vm| event(&mut *vm.try_borrow_mut().ok()?))
+}
+
+fn with_root<T>(root: u32, event: impl FnOnce(&mut Worker<Envoy>) -> T) -> Option<T> {
+    with_vm(|vm| vm.workers.get_mut(&root).map(event))
+}
+
+fn with_stream<T>(stream: u32, event: impl FnOnce(&mut Worker<Envoy>) -> T) -> Option<T> {
+    with_vm(|vm| vm.workers.get_mut(vm.roots.get(&stream)?).map(event))
+}
+
+/// Anything but `CONTINUE` holds back the headers and whatever follows them.
+const CONTINUE: u32 = 0;
+
+fn action(flow: Option<Flow>) -> u32 {
+    (flow == Some(Flow::Stop)).into()
+}
+
+fn variable(name: &str) -> Option<String> {
+    let environment = abi::environment();
+    let mut assignments = environment
+        .split(|&byte| byte == 0)
+        .filter_map(|text| str::from_utf8(text).ok());
+    assignments
+        .find_map(|assignment| Some(assignment.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
+}
+
+fn configure(json: &[u8]) -> Result<Worker<Envoy>, String> {
+    let mut settings = Settings::parse(json).map_err(|error| error.to_string())?;
+    settings
+        .read_secrets(&variable)
+        .map_err(|error| error.to_string())?;
+    let store_name = settings
+        .name
+        .clone()
+        .map_or_else(|| abi::property(b"plugin_name"), String::into_bytes);
+    let host = Envoy::new(&store_name);
+    let queue = host.register_queue().ok_or("Envoy gave no queue")?;
+    Worker::new(host, settings, queue).map_err(|error| error.to_string())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_abi_version_0_2_1() {}
+
+#[unsafe(no_mangle)]
+extern "C" fn _initialize() {
+    if log::set_logger(&Logger).is_ok() {
+        log::set_max_level(log::LevelFilter::Debug);
+    }
+    std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_context_create(context: u32, root: u32) {
+    if root != 0 {
+        with_vm(|vm| vm.roots.insert(context, root));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_configure(root: u32, length: usize) -> u32 {
+    let json = if length == 0 {
+        Vec::new()
+    } else {
+        abi::buffer(Buffer::PluginConfiguration, length)
+    };
+    let worker =
+        configure(&json).inspect_err(|error| log::error!("the settings are refused: {error}"));
+    let configured = worker.map(|worker| {
+        with_vm(|vm| vm.workers.insert(root, worker));
+        abi::proxy_set_tick_period_milliseconds(TICK as u32);
+    });
+    configured.is_ok().into()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_request_headers(stream: u32, _count: usize, is_last: u32) -> u32 {
+    action(with_stream(stream, |worker| {
+        worker.on_request_headers(stream, is_last == 0)
+    }))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_response_headers(stream: u32, count: usize, is_last: u32) -> u32 {
+    action(with_stream(stream, |worker| {
+        worker.on_response_headers(stream, count, is_last == 0)
+    }))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_response_body(stream: u32, length: usize, is_last: u32) -> u32 {
+    with_stream(stream, |worker| {
+        worker.on_response_body(stream, length, is_last != 0)
+    });
+    CONTINUE
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_response_trailers(stream: u32, _count: usize) -> u32 {
+    with_stream(stream, |worker| worker.on_response_trailers(stream));
+    CONTINUE
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_delete(context: u32) {
+    with_vm(|vm| match vm.roots.remove(&context) {
+        Some(root) => vm
+            .workers
+            .get_mut(&root)
+            .map(|worker| worker.on_stream_end(context)),
+        None => vm.workers.remove(&context).map(drop),
+    });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_tick(root: u32) {
+    with_root(root, Worker::on_tick);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_queue_ready(root: u32, queue: u32) {
+    // One message at a time: Envoy calls this once for each.
+    if let Some(key) = abi::dequeue(queue).and_then(|message| message.try_into().ok()) {
+        with_root(root, |worker| worker.on_wake(u64::from_le_bytes(key)));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_http_call_response(
+    root: u32,
+    call: u32,
+    fields: usize,
+    length: usize,
+    trailers: usize,
+) {
+    let reply = (fields > 0).then(|| Reply {
+        headers: Headers::decode(abi::map(Map::CallHeaders)).unwrap_or_default(),
+        body: if length == 0 {
+            Vec::new()
+        } else {
+            abi::buffer(Buffer::CallBody, length)
+        },
+        has_trailers: trailers > 0,
+    });
+    with_root(root, |worker| worker.on_call_reply(call, reply));
+}

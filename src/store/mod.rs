@@ -1,0 +1,186 @@
+//! The cache's contents, in memory that all workers share. `docs/architecture.md` has the layout.
+
+mod bans;
+mod claims;
+mod copies;
+mod index;
+mod lookup;
+#[cfg(not(target_arch = "wasm32"))]
+mod memory;
+mod object;
+mod page;
+mod shared;
+mod summary;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+use siphasher::sip::SipHasher13;
+
+use self::bans::Bans;
+pub use self::claims::{Claim, Queue, Turn};
+use self::copies::Copies;
+pub use self::index::{ENTRY_OVERHEAD, Index, NoRoom, Overhead, pages_for};
+#[cfg(not(target_arch = "wasm32"))]
+pub use self::memory::Memory;
+pub use self::object::{Head, Key, Notes, Object, SUFFIX_ROOM, Sha256};
+pub use self::page::{Address, Entry, kind};
+pub use self::shared::{Contention, Place, SharedData, Version};
+use self::sweep::Control;
+pub use self::write::{Fetched, SHARED_BODY_MIN, Stored};
+use crate::http::vary::Selector;
+use crate::policy::Tuning;
+use crate::time::Millis;
+
+/// In the name of every key and queue. A filter with another layout starts a store of its own.
+pub const FORMAT: u8 = 1;
+
+/// One worker's handle on the store.
+pub struct Store<D, N> {
+    index: Index<D>,
+    /// Secret, so that no client can aim its URLs at one page.
+    hash_key: [u8; 16],
+    bans: Bans,
+    copies: Copies<N>,
+    next_idle_sweep: Millis,
+}
+
+/// An object as a lookup found it.
+#[derive(Debug)]
+pub struct Found<N> {
+    pub object: Rc<Object<N>>,
+    entry: Entry,
+}
+
+impl<N> Found<N> {
+    /// When a soft purge made it stale.
+    pub fn stale_since(&self) -> Option<Millis> {
+        Some(self.entry.stale_since).filter(|&since| since != 0)
+    }
+
+    /// Its stored size, and how long its fetch took.
+    pub fn worth(&self) -> crate::policy::Worth {
+        self.entry.worth
+    }
+}
+
+impl<N> Clone for Found<N> {
+    fn clone(&self) -> Self {
+        Self {
+            object: self.object.clone(),
+            entry: self.entry,
+        }
+    }
+}
+
+/// The state of the store before a fetch began. Whatever is purged later, that fetch cannot store.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    address: Address,
+    page_version: u64,
+    ban: u32,
+    signature: u32,
+}
+
+impl Ticket {
+    /// A hash of the URL and of what rules add to it, which is the same on every worker.
+    pub fn key_hash(&self) -> u64 {
+        self.address.key
+    }
+
+    /// Whether the lookup met other variants of the resource.
+    pub fn has_variants(&self) -> bool {
+        self.signature != 0
+    }
+}
+
+/// How full the store is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub objects: u64,
+    /// Bodies, headers and index.
+    pub bytes: u64,
+    pub capacity: u64,
+}
+
+impl<D: SharedData, N: Notes> Store<D, N> {
+    /// Joins the store, or founds it with `random` as its secret. Its tuning becomes this one.
+    pub fn open(data: D, tuning: Tuning, random: [u8; 16]) -> Result<Self, Contention> {
+        let control = Control::join(&data, tuning, random)?;
+        Ok(Self {
+            index: Index::new(data, control.pages, tuning, Overhead::Counted),
+            hash_key: control.hash_key,
+            bans: Bans::default(),
+            copies: Copies::new(),
+            next_idle_sweep: 0,
+        })
+    }
+
+    pub fn data(&self) -> &D {
+        &self.index.data
+    }
+
+    pub fn usage(&self) -> Usage {
+        let totals = self.index.totals();
+        Usage {
+            objects: totals.objects.into(),
+            bytes: totals.bytes + self.index.fixed_charge(),
+            capacity: self.index.tuning().capacity,
+        }
+    }
+
+    /// The size beyond which no body fits.
+    pub fn largest_body(&self) -> u64 {
+        self.index
+            .budget()
+            .saturating_sub(2 * u64::from(ENTRY_OVERHEAD))
+    }
+
+    /// How many objects this worker has evicted since the last call.
+    pub fn take_evictions(&mut self) -> u64 {
+        std::mem::take(&mut self.index.evictions)
+    }
+
+    /// Counts a hit, without writing to shared data.
+    pub fn note_hit(&mut self, found: &Found<N>, now: Millis) {
+        self.index.note_hit(&found.entry, now);
+    }
+
+    fn hash(&self, value: impl Hash) -> u64 {
+        let mut hasher = SipHasher13::new_with_key(&self.hash_key);
+        value.hash(&mut hasher);
+        hasher.finish()
+    }
+
+    fn address(&self, key: &Key) -> Address {
+        Address {
+            key: self.hash((&key.url, key.extras.as_slice())),
+            partition: self.hash(&key.partition) as u32,
+            ..Address::default()
+        }
+    }
+
+    fn variant_address(&self, resource: Address, selector: &Selector) -> Address {
+        let names: Vec<_> = selector.names().collect();
+        if names.is_empty() {
+            return Address {
+                varies_on: 0,
+                variant: 0,
+                ..resource
+            };
+        }
+        Address {
+            varies_on: self.hash(names) as u16 | 1,
+            variant: self.hash(selector) as u32,
+            ..resource
+        }
+    }
+
+    fn body_key(&self, digest: &Sha256) -> u64 {
+        self.hash(digest).max(1)
+    }
+}

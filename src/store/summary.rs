@@ -1,0 +1,221 @@
+//! A two-level tree over the pages, which gives the bytes in use and the lowest rank in three reads.
+//!
+//! A parent holds a copy of each child's summary with the child's version. Copying is idempotent, so
+//! a worker that dies before it has copied leaves nothing wrong for good: the next one mends it.
+
+use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
+
+use super::shared::ATTEMPTS;
+use super::{Contention, Place, SharedData};
+use crate::policy::Aging;
+
+#[repr(C, packed)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+pub struct Summary {
+    pub version: u64,
+    pub objects: u32,
+    pub bytes: u64,
+    pub protected_bytes: u64,
+    pub lowest: f64,
+    pub lowest_protected: f64,
+}
+
+impl Summary {
+    pub const EMPTY: Self = Self {
+        version: 0,
+        objects: 0,
+        bytes: 0,
+        protected_bytes: 0,
+        lowest: f64::INFINITY,
+        lowest_protected: f64::INFINITY,
+    };
+
+    pub fn says_the_same(self, other: Self) -> bool {
+        self == Self {
+            version: self.version,
+            ..other
+        }
+    }
+
+    pub fn lowest_of(&self, protected: bool) -> f64 {
+        if protected {
+            self.lowest_protected
+        } else {
+            self.lowest
+        }
+    }
+
+    fn plus(self, other: &Self) -> Self {
+        let least = |a: f64, b: f64| if b < a { b } else { a };
+        Self {
+            version: self.version,
+            objects: self.objects.wrapping_add(other.objects),
+            bytes: self.bytes.wrapping_add(other.bytes),
+            protected_bytes: self.protected_bytes.wrapping_add(other.protected_bytes),
+            lowest: least(self.lowest, other.lowest),
+            lowest_protected: least(self.lowest_protected, other.lowest_protected),
+        }
+    }
+}
+
+#[repr(C, packed)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+struct Header {
+    total: Summary,
+    /// Used in the root only.
+    aging: Aging,
+}
+
+/// The root or a group, read in place: a header and a summary for each child.
+#[derive(Clone, Debug)]
+pub struct Node(Vec<u8>);
+
+impl Node {
+    fn new(bytes: Vec<u8>, children: usize) -> Self {
+        if bytes.len() == size_of::<Header>() + children * size_of::<Summary>() {
+            return Self(bytes);
+        }
+        let header = Header {
+            total: Summary::EMPTY,
+            aging: Aging::default(),
+        };
+        Self(
+            [
+                bytes_of(&header),
+                cast_slice(&vec![Summary::EMPTY; children]),
+            ]
+            .concat(),
+        )
+    }
+
+    fn header(&self) -> Header {
+        let bytes = self.0.get(..size_of::<Header>()).unwrap_or_default();
+        bytemuck::try_pod_read_unaligned(bytes).unwrap_or(Header::zeroed())
+    }
+
+    pub fn total(&self) -> Summary {
+        self.header().total
+    }
+
+    pub fn aging(&self) -> Aging {
+        self.header().aging
+    }
+
+    fn children(&self) -> &[Summary] {
+        let bytes = self.0.get(size_of::<Header>()..).unwrap_or_default();
+        bytemuck::try_cast_slice(bytes).unwrap_or_default()
+    }
+
+    fn lowest_child(&self, protected: bool) -> Option<usize> {
+        let lowest = Some(self.total().lowest_of(protected)).filter(|rank| rank.is_finite())?;
+        self.children()
+            .iter()
+            .position(|child| child.lowest_of(protected) == lowest)
+    }
+
+    /// Takes in whatever is newer than what it has, and says whether anything was.
+    fn absorb(&mut self, news: impl Iterator<Item = (usize, Summary)>, aging: Aging) -> bool {
+        let before = self.header();
+        let Some((header, children)) = self.0.split_at_mut_checked(size_of::<Header>()) else {
+            return false;
+        };
+        let children: &mut [Summary] = bytemuck::try_cast_slice_mut(children).unwrap_or_default();
+        let aging = before.aging.merged(aging);
+        let mut changed = aging != before.aging;
+        for (at, summary) in news {
+            if let Some(child) = children
+                .get_mut(at)
+                .filter(|child| child.version < summary.version)
+            {
+                *child = summary;
+                changed = true;
+            }
+        }
+        if changed {
+            let start = Summary {
+                version: before.total.version + 1,
+                ..Summary::EMPTY
+            };
+            let total = children.iter().fold(start, Summary::plus);
+            header.copy_from_slice(bytes_of(&Header { total, aging }));
+        }
+        changed
+    }
+}
+
+/// The shape of the tree.
+#[derive(Clone, Copy, Debug)]
+pub struct Tree {
+    groups: usize,
+    pages_per_group: usize,
+}
+
+impl Tree {
+    /// `pages` is a power of two, up to 65,536.
+    pub fn new(pages: u32) -> Self {
+        let groups = 1 << (pages.max(1).ilog2() / 2);
+        Self {
+            groups,
+            pages_per_group: pages.max(1) as usize / groups,
+        }
+    }
+
+    pub fn root(&self, data: &impl SharedData) -> Node {
+        Node::new(data.read(Place::Root).0, self.groups)
+    }
+
+    /// The page that has, or lately had, the lowest rank of a segment.
+    pub fn lowest_page(&self, data: &impl SharedData, root: &Node, protected: bool) -> Option<u16> {
+        let group = root.lowest_child(protected)?;
+        let node = Node::new(data.read(Place::Group(group as u8)).0, self.pages_per_group);
+        // If the root is behind, any page of the group will do: publishing it mends the root.
+        let page = node.lowest_child(protected).unwrap_or(0);
+        Some((group * self.pages_per_group + page) as u16)
+    }
+
+    /// Copies pages' summaries up the tree, and gives the root as it then is.
+    pub fn publish(
+        &self,
+        data: &impl SharedData,
+        pages: &mut [(u16, Summary)],
+        aging: Aging,
+    ) -> Result<Node, Contention> {
+        let split = |page: u16| {
+            let page = usize::from(page);
+            (page / self.pages_per_group, page % self.pages_per_group)
+        };
+        pages.sort_unstable_by_key(|&(page, _)| page);
+        let mut groups = Vec::new();
+        for run in pages.chunk_by(|a, b| split(a.0).0 == split(b.0).0) {
+            let group = run.first().map_or(0, |&(page, _)| split(page).0);
+            let news = run.iter().map(|&(page, summary)| (split(page).1, summary));
+            let place = Place::Group(group as u8);
+            let node = update(data, place, self.pages_per_group, news, Aging::default())?;
+            groups.push((group, node.total()));
+        }
+        update(
+            data,
+            Place::Root,
+            self.groups,
+            groups.iter().copied(),
+            aging,
+        )
+    }
+}
+
+fn update(
+    data: &impl SharedData,
+    place: Place,
+    children: usize,
+    news: impl Iterator<Item = (usize, Summary)> + Clone,
+    aging: Aging,
+) -> Result<Node, Contention> {
+    for _ in 0..ATTEMPTS {
+        let (bytes, version) = data.read(place);
+        let mut node = Node::new(bytes, children);
+        if !node.absorb(news.clone(), aging) || data.write(place, &node.0, Some(version)) {
+            return Ok(node);
+        }
+    }
+    Err(Contention)
+}
