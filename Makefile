@@ -4,6 +4,8 @@
 WASM_PROFILE ?= wasm
 CARGO_TARGET_DIR ?= target
 PREFIX ?= /usr/local
+# Real request traces for some tests and benchmarks: see docs/benchmarks.md.
+export TRACES ?= $(abspath ../shared/traces)
 
 # The start of a recipe line that runs the built filter in real Envoy.
 WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$(CURDIR)/dist/tenure.wasm" &&

@@ -34,6 +34,8 @@ pub mod http;
 pub mod policy;
 
 pub mod config;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod random;
 pub mod time;
 
 /// Property tests run the same cases every time.

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use sha2::{Digest, Sha256};
 
 use super::fetch::{Fetch, whole_of};
+use super::refresh::Sequel;
 use super::{Host, Notes, Stream, StreamId, Worker};
 use crate::config::MIB;
 use crate::http::{Headers, Reason};
@@ -79,14 +80,19 @@ impl<H: Host> Worker<H> {
             Ok(head) => head,
             Err(reason) => {
                 self.end_unstored(&fetch, reason);
-                if reason == Reason::Partial {
-                    self.fill(fetch, announced, now);
+                if let Some(length) = announced.filter(|_| {
+                    reason == Reason::Partial && fetch.request.headers.contains("range")
+                }) {
+                    self.streams.insert(
+                        id,
+                        Stream::Settling(Box::new((fetch, Sequel::Fill { length }))),
+                    );
                 }
                 return Err(reason);
             }
         };
         if !has_body {
-            return self.store_whole(&fetch, head, Body::default(), now);
+            return self.end_capture(id, fetch, head, Body::default());
         }
         let held = announced.map_or(0, |length| length as usize + SUFFIX_ROOM);
         self.capturing += held;
@@ -144,9 +150,26 @@ impl<H: Host> Worker<H> {
             held,
         } = *capture;
         self.capturing -= held;
-        if let Err(reason) = self.store_whole(&fetch, head, body, self.host.now()) {
+        if let Err(reason) = self.end_capture(id, fetch, head, body) {
             self.metrics.count_reason(reason);
         }
+    }
+
+    fn end_capture(
+        &mut self,
+        id: StreamId,
+        fetch: Fetch,
+        head: Head<Notes>,
+        body: Body,
+    ) -> Result<(), Reason> {
+        if head.freshness.stale_while_revalidate == 0 {
+            return self.store_whole(&fetch, head, body, self.host.now());
+        }
+        self.streams.insert(
+            id,
+            Stream::Settling(Box::new((fetch, Sequel::Store(Box::new((head, body)))))),
+        );
+        Ok(())
     }
 
     pub(super) fn abandon_capture(&mut self, capture: Box<Capture>, reason: Reason) {

@@ -7,6 +7,7 @@ use super::refresh::Rewrite;
 use super::{
     Flow, Found, Host, Metric, Notes, Object, Request, Side, Stream, StreamId, Worker, route_fields,
 };
+use crate::config::Settings;
 use crate::http::conditional::{self, CLIENT_CONDITIONS};
 use crate::http::freshness::{Freshness, initial_age};
 use crate::http::status::CacheStatus;
@@ -57,6 +58,10 @@ impl Fetch {
     fn hides_client_conditions(&self) -> bool {
         let fills = !(self.request.is_head() || self.request.directives.no_store);
         self.validated().is_some() || (fills && !matches!(self.turn, Turn::Pass { .. }))
+    }
+
+    pub fn class(&self, settings: &Settings) -> u32 {
+        self.request.class(settings) | u32::from(self.background.is_some()) << 31
     }
 
     fn status(&self, code: u16) -> CacheStatus {
@@ -140,7 +145,7 @@ impl<H: Host> Worker<H> {
             detail: outcome.err().or(status.detail),
             ..status
         };
-        if is_unwanted && (outcome.is_err() || !self.streams.contains_key(&id)) {
+        if is_unwanted && (outcome.is_err() || !has_body) {
             return self.deliver_not_modified(&response, has_body, &status);
         }
         self.annotate(&status);
@@ -165,7 +170,9 @@ impl<H: Host> Worker<H> {
         );
         let outcome = match self.judge(fetch, &headers, now) {
             Ok(mut head) => {
-                (head.digest, head.notes.added_by_envoy) = (old.digest, added_by_envoy.clone());
+                head.digest = old.digest;
+                head.notes.rewrite = old.notes.rewrite.clone();
+                head.notes.added_by_envoy = added_by_envoy.clone();
                 self.put(fetch, head, body.clone(), now)
             }
             Err(reason) => Err(reason),
@@ -235,7 +242,7 @@ impl<H: Host> Worker<H> {
             leased: false,
         };
         let storable = exchange.judge(&self.settings, request.rule(&self.settings))?;
-        let may_be_refreshed = storable.freshness.stale_while_revalidate > 0;
+
         Ok(Head {
             key: request.key.clone(),
             selector: storable.selector,
@@ -244,7 +251,7 @@ impl<H: Host> Worker<H> {
             headers: storable.headers,
             digest: None,
             notes: Notes {
-                rewrite: may_be_refreshed.then(|| self.rewrite_of(fetch)).flatten(),
+                rewrite: fetch.background.clone(),
                 added_by_envoy: route_fields::added_by_envoy(response),
                 ..Notes::default()
             },
@@ -303,13 +310,7 @@ impl<H: Host> Worker<H> {
     /// Wakes those who wait for a fetch. If its failure `is_lasting`, later requests do not wait.
     pub(super) fn release(&mut self, fetch: &Fetch, is_lasting: bool) {
         let now = self.host.now();
-        let class = || {
-            if fetch.background.is_some() {
-                BACKGROUND
-            } else {
-                fetch.request.class(&self.settings)
-            }
-        };
+        let class = || fetch.class(&self.settings);
         let is_news = is_lasting && !fetch.turn.is_known_to_pass(now);
         let (claim, pass) = (fetch.turn.claim(), is_news.then(class));
         if claim.is_some() || pass.is_some() {
@@ -318,9 +319,6 @@ impl<H: Host> Worker<H> {
         }
     }
 }
-
-/// The class of the cache's own requests, apart from every [`Request::class`].
-pub const BACKGROUND: u32 = 1 << 31;
 
 /// A 206 as the 200 that it is part of, with whether the part is all of it.
 pub fn whole_of(response: &Headers) -> Option<(Headers, bool)> {

@@ -38,7 +38,7 @@ use self::fetch::Fetch;
 pub use self::host::{CallId, Flow, Host, Reply, Route, Side, StreamId};
 use self::lookup::Read;
 use self::metrics::{Metric, Metrics};
-use self::refresh::Rewrite;
+use self::refresh::{Rewrite, Sequel};
 pub use self::request::DEBUG_FIELD;
 use self::request::Request;
 use self::route_fields::KnownRoutes;
@@ -75,6 +75,8 @@ enum Stream {
     Waiting(Box<Read>),
     Fetching(Box<Fetch>),
     Capturing(Box<Capture>),
+    /// The response has gone to the client, and what is left to do needs the request's [`Rewrite`].
+    Settling(Box<(Fetch, Sequel)>),
     /// The cache has answered, and that answer will come by as a response.
     Replied(Sent),
     /// The cache has answered in place of the origin, and that answer will not come by.
@@ -162,7 +164,7 @@ impl<H: Host> Worker<H> {
             Some(Stream::Writing(write)) => return self.on_written(id, *write, has_body),
             // Envoy has answered by itself, as after a time-out.
             Some(Stream::Waiting(_)) => self.annotate(&CacheStatus::default()),
-            Some(state @ (Stream::Capturing(_) | Stream::Replaced(_))) => {
+            Some(state @ (Stream::Capturing(_) | Stream::Settling(_) | Stream::Replaced(_))) => {
                 drop(self.streams.insert(id, state))
             }
             None => {}
@@ -195,6 +197,7 @@ impl<H: Host> Worker<H> {
         match self.streams.remove(&id) {
             Some(Stream::Fetching(fetch)) => self.end_unstored(&fetch, Reason::Incomplete),
             Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
+            Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
             Some(Stream::Writing(write)) => self.on_write_lost(&write),
             Some(Stream::Replaced(replaced)) => {
                 self.learn_from_replacement(&replaced.0, &replaced.1)

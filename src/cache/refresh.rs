@@ -6,15 +6,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::capture::Body;
-use super::fetch::{BACKGROUND, Fetch, is_origin_error};
+use super::fetch::{Fetch, is_origin_error};
 use super::lookup::Need;
-use super::{Call, Found, Host, Metric, Object, Reply, Request, Side, Worker};
+use super::{Call, Found, Host, Metric, Notes, Object, Reply, Request, Side, Worker};
 use crate::config::MIB;
 use crate::http::conditional::conditions_for;
 use crate::http::fields::{end_to_end, is_one_of};
 use crate::http::status::Forward;
 use crate::http::{Headers, Reason};
-use crate::store::{Ticket, Turn};
+use crate::store::{Head, Ticket, Turn};
 use crate::time::{Millis, SECOND};
 
 const TIMEOUT: Millis = 30 * SECOND;
@@ -86,13 +86,39 @@ impl Rewrite {
     }
 }
 
+/// What follows a response, once its stream has ended and Envoy shows the request as it was forwarded.
+pub enum Sequel {
+    /// Store it, with how to refresh it.
+    Store(Box<(Head<Notes>, Body)>),
+    /// Fetch the whole object that it was a part of.
+    Fill { length: u64 },
+}
+
 impl<H: Host> Worker<H> {
-    /// Call this while the fetch's response is being handled.
-    pub(super) fn rewrite_of(&self, fetch: &Fetch) -> Option<Rewrite> {
-        fetch.background.clone().or_else(|| {
-            let forwarded = self.host.headers(Side::Request);
-            (!forwarded.is_empty()).then(|| Rewrite::between(&fetch.request.headers, &forwarded))
-        })
+    pub(super) fn settle(&mut self, fetch: Fetch, sequel: Sequel) {
+        let (now, forwarded) = (self.host.now(), self.host.headers(Side::Request));
+        let rewrite =
+            (!forwarded.is_empty()).then(|| Rewrite::between(&fetch.request.headers, &forwarded));
+        match sequel {
+            Sequel::Store(whole) => {
+                let (mut head, body) = *whole;
+                head.notes.rewrite = rewrite;
+                self.store_whole(&fetch, head, body, now)
+                    .unwrap_or_else(|reason| self.metrics.count_reason(reason));
+            }
+            Sequel::Fill { length } if length <= MAX_BODY => {
+                let (ticket, need) = (
+                    self.store.ticket(&fetch.request.key),
+                    Need::miss(Forward::UriMiss, None),
+                );
+                let whole = Fetch::new(fetch.request, need, ticket, Turn::Alone, now);
+                self.fetch_in_background(Fetch {
+                    background: rewrite,
+                    ..whole
+                });
+            }
+            Sequel::Fill { .. } => {}
+        }
     }
 
     pub(super) fn can_refresh(&self, object: &Object) -> bool {
@@ -108,21 +134,6 @@ impl<H: Host> Worker<H> {
         });
     }
 
-    /// Fetches all `length` bytes of an object after `part` has fetched some.
-    pub(super) fn fill(&mut self, part: Fetch, length: Option<u64>, now: Millis) {
-        if length.is_some_and(|length| length <= MAX_BODY) {
-            let background = self.rewrite_of(&part);
-            let (ticket, need) = (
-                self.store.ticket(&part.request.key),
-                Need::miss(Forward::UriMiss, None),
-            );
-            self.fetch_in_background(Fetch {
-                background,
-                ..Fetch::new(part.request, need, ticket, Turn::Alone, now)
-            });
-        }
-    }
-
     fn fetch_in_background(&mut self, mut fetch: Fetch) {
         let Some(rewrite) = fetch
             .background
@@ -132,9 +143,13 @@ impl<H: Host> Worker<H> {
             return;
         };
         let now = fetch.requested;
-        fetch.turn =
-            self.store
-                .take_turn(&fetch.ticket, BACKGROUND, self.queue, now, now + TIMEOUT);
+        fetch.turn = self.store.take_turn(
+            &fetch.ticket,
+            fetch.class(&self.settings),
+            self.queue,
+            now,
+            now + TIMEOUT,
+        );
         if fetch.turn.claim().is_none() {
             return;
         }

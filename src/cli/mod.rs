@@ -10,6 +10,7 @@ mod explain;
 mod file;
 mod schema;
 mod serve;
+mod simulate;
 mod up;
 
 /// An HTTP cache for Envoy and Istio.
@@ -30,6 +31,7 @@ enum Command {
     Check(check::Args),
     Explain(explain::Args),
     Serve(serve::Args),
+    Simulate(simulate::Args),
     Schema(schema::Args),
     Completions(completions::Args),
 }
@@ -41,6 +43,7 @@ impl Command {
             Self::Check(args) => check::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Serve(args) => serve::run(args),
+            Self::Simulate(args) => simulate::run(args),
             Self::Schema(args) => schema::run(args),
             Self::Completions(args) => completions::run(args),
         }

@@ -134,6 +134,13 @@ extern "C" fn proxy_on_response_trailers(stream: u32, _count: usize) -> u32 {
     CONTINUE
 }
 
+/// The only time after a request has left at which its headers can be read.
+#[unsafe(no_mangle)]
+extern "C" fn proxy_on_log(stream: u32) {
+    with_stream(stream, |worker| worker.on_stream_end(stream));
+}
+
+/// A stream that Envoy replaces, as for an internal redirect, is deleted without being logged.
 #[unsafe(no_mangle)]
 extern "C" fn proxy_on_delete(context: u32) {
     with_vm(|vm| match vm.roots.remove(&context) {

@@ -7,7 +7,7 @@ use super::{Aging, History, Occasion, Policy, Standing, Worth};
 use crate::config::Cost;
 
 /// A frequency halves each time this many capacities have been evicted or refused.
-const HALF_LIFE: f64 = 16.0;
+const HALF_LIFE: f64 = 64.0;
 /// What a first request counts for. Most objects never get a second.
 const FIRST_REQUEST: f32 = 0.5;
 /// Refusals raise no `L`, so a cache full of objects that were once popular would refuse newcomers

@@ -131,6 +131,22 @@ impl<D: SharedData> Index<D> {
         Page::decode(&self.data.read(Place::Page(number)).0)
     }
 
+    pub fn find(&self, address: Address) -> Option<Entry> {
+        let page = self.page(self.page_of(address.key));
+        page.objects()
+            .copied()
+            .find(|entry| entry.address == address)
+    }
+
+    /// Removes this very entry, and not a newer one for its key.
+    pub fn remove(&mut self, doomed: &Entry) {
+        let number = self.page_of(doomed.address.key);
+        let _ = self.edit(number, |page| {
+            page.remove(|entry| entry.generation == doomed.generation)
+        });
+        let _ = self.publish();
+    }
+
     pub fn slot_of(&self, entry: &Entry) -> Place {
         Place::Slot(self.page_of(entry.address.key), entry.position)
     }

@@ -77,7 +77,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
                     self.copies.keep(copy, self.index.tuning().capacity);
                     return (Some(found), ticket);
                 }
-                Err(Dead(entry)) => self.remove_entry(&entry),
+                Err(Dead(entry)) => self.index.remove(&entry),
             }
         }
         (None, self.read_page(resource).1)
@@ -166,14 +166,6 @@ impl<D: SharedData, N: Notes> Store<D, N> {
 
     /// Removes this very object, and not a newer version of it.
     pub fn remove(&mut self, found: &Found<N>) {
-        self.remove_entry(&found.entry);
-    }
-
-    fn remove_entry(&mut self, doomed: &Entry) {
-        let number = self.index.page_of(doomed.address.key);
-        let _ = self.index.edit(number, |page| {
-            page.remove(|entry| entry.generation == doomed.generation)
-        });
-        let _ = self.index.publish();
+        self.index.remove(&found.entry);
     }
 }

@@ -31,7 +31,7 @@ pub use self::object::{Head, Key, Notes, Object, SUFFIX_ROOM, Sha256};
 pub use self::page::{Address, Entry, kind};
 pub use self::shared::{Contention, Place, SharedData, Version};
 use self::sweep::Control;
-pub use self::write::{Fetched, SHARED_BODY_MIN, Stored};
+pub use self::write::{Fetched, SHARED_BODY_MIN, Stored, charge_for};
 use crate::http::vary::Selector;
 use crate::policy::Tuning;
 use crate::time::Millis;

@@ -57,6 +57,16 @@ fn charge(contents: usize) -> u32 {
         .saturating_add(ENTRY_OVERHEAD)
 }
 
+/// What an object is charged when it shares its body with no other.
+pub fn charge_for(body: u64, head: u64) -> u64 {
+    let second_entry = if body >= SHARED_BODY_MIN as u64 {
+        charge(size_of::<Sha256>())
+    } else {
+        0
+    };
+    body.saturating_add(head + u64::from(charge(0) + second_entry))
+}
+
 impl<D: SharedData, N: Notes> Store<D, N> {
     /// Stores a response, and if that succeeds ends the claim on its fetch.
     pub fn put(

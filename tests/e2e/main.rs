@@ -2,4 +2,19 @@
 
 pub mod harness;
 
+mod budget;
+mod cases;
+mod collapsing;
+mod conformance;
+mod crawl;
+mod hits;
+mod invalidation;
+mod isolation;
 mod plain_envoy;
+mod protocols;
+mod purging;
+mod ranges;
+mod rules;
+mod stale;
+mod storing;
+mod validation;

@@ -117,6 +117,13 @@ impl Trace {
         })
     }
 
+    /// Whether the logs tell how long the origin took.
+    pub fn is_timed(&self) -> bool {
+        self.objects
+            .iter()
+            .any(|object| object.fetch_time.is_some_and(|time| time > 0))
+    }
+
     /// The size of all the objects together.
     pub fn unique_bytes(&self) -> u64 {
         self.objects

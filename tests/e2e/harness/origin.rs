@@ -55,6 +55,11 @@ impl Origin {
             .insert(path.into(), replies.into_iter().collect());
     }
 
+    /// Leaves `path` to the handler again.
+    pub fn unscript(&self, path: &str) {
+        self.script.lock().unwrap().by_path.remove(path);
+    }
+
     /// Answers every path that has no script. Each connection calls it on a thread of its own.
     pub fn handle(&self, handler: impl Fn(&Request) -> Reply + Send + Sync + 'static) {
         self.script.lock().unwrap().otherwise = Some(Arc::new(handler));

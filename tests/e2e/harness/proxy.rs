@@ -61,6 +61,20 @@ impl Proxy {
         self.send(get(target))
     }
 
+    /// Polls until the request is a fresh hit with this body, as after a background refresh.
+    #[track_caller]
+    pub fn wait_for_fresh(&self, request: Request, body: &str) {
+        eventually(
+            &format!("{} is fresh with the body {body}", request.target),
+            || {
+                let response = self.send(request.clone());
+                response.hit()
+                    && response.cache_status("detail").is_none()
+                    && response.text() == body
+            },
+        );
+    }
+
     /// Sends a request to the worker that did not get the last one, and waits for the whole response.
     #[track_caller]
     pub fn send(&self, request: Request) -> Response {

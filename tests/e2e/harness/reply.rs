@@ -73,6 +73,11 @@ impl Reply {
             .header("etag", "\"v1\"")
     }
 
+    /// Like [`Self::stale`], with more directives.
+    pub fn stale_with(directives: &str, body: impl AsRef<[u8]>) -> Self {
+        Self::stale(body).cache_control(directives)
+    }
+
     /// A 304 that makes the stored response fresh for an hour.
     pub fn not_modified() -> Self {
         Self::status(304).cache_control("max-age=3600")

@@ -85,6 +85,12 @@ impl Response {
         self.check(holds, &format!("`{parameter}={value}` in Cache-Status"))
     }
 
+    /// The reason that `Cache-Status` gives.
+    #[track_caller]
+    pub fn because(&self, reason: &str) -> &Self {
+        self.has_cache_status("detail", reason)
+    }
+
     #[track_caller]
     pub fn is_hit(&self) -> &Self {
         self.check(self.hit(), "a hit")

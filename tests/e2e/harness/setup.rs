@@ -174,7 +174,7 @@ impl Setup {
             "@type": "type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
             "stat_prefix": name,
             "proxy_100_continue": true,
-            "http_protocol_options": {"enable_trailers": true},
+            "http_protocol_options": {"enable_trailers": true, "allow_custom_methods": true},
             "upgrade_configs": [{"upgrade_type": "websocket"}],
             "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
             "http_filters": filters,
