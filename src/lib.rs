@@ -28,6 +28,8 @@ pub mod simulate;
 
 pub mod cache;
 
+pub mod consistency;
+
 pub mod store;
 
 pub mod http;

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use super::fetch::{Fetch, whole_of};
 use super::refresh::Sequel;
 use super::{Host, Notes, Stream, StreamId, Worker};
-use crate::config::MIB;
+use crate::config::{Consistency, MIB};
 use crate::http::{Headers, Reason};
 use crate::store::{Head, SHARED_BODY_MIN, SUFFIX_ROOM};
 use crate::time::Millis;
@@ -162,7 +162,9 @@ impl<H: Host> Worker<H> {
         head: Head<Notes>,
         body: Body,
     ) -> Result<(), Reason> {
-        if head.freshness.stale_while_revalidate == 0 {
+        let may_be_promoted =
+            self.settings.consistency == Consistency::Split && fetch.lease.is_some();
+        if head.freshness.stale_while_revalidate == 0 && !may_be_promoted {
             return self.store_whole(&fetch, head, body, self.host.now());
         }
         self.streams.insert(

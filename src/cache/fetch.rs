@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
+use super::leases::Asked;
 use super::lookup::{Need, freshness_of};
 use super::refresh::Rewrite;
 use super::{
     Flow, Found, Host, Metric, Notes, Object, Request, Side, Stream, StreamId, Worker, route_fields,
 };
 use crate::config::Settings;
+use crate::consistency::{self, Lease};
 use crate::http::conditional::{self, CLIENT_CONDITIONS};
 use crate::http::freshness::{Freshness, initial_age};
 use crate::http::status::CacheStatus;
@@ -25,6 +27,9 @@ pub struct Fetch {
     pub requested: Millis,
     /// Set when no client waits for the response.
     pub background: Option<Rewrite>,
+    pub asked: Option<Asked>,
+    /// The answer, once the response has come.
+    pub lease: Option<Lease>,
 }
 
 impl Fetch {
@@ -42,6 +47,8 @@ impl Fetch {
             turn,
             requested,
             background: None,
+            asked: None,
+            lease: None,
         }
     }
 
@@ -79,8 +86,15 @@ pub fn is_origin_error(status: u16) -> bool {
 }
 
 impl<H: Host> Worker<H> {
-    pub(super) fn fetch(&mut self, id: StreamId, fetch: Fetch) -> Flow {
+    pub(super) fn fetch(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
         self.metrics.count(Metric::Misses);
+        if let Some(leasing) = &mut self.leasing {
+            leasing.count_read(None, false);
+        }
+        if let Some(field) = self.ask_for_lease(&mut fetch) {
+            self.host
+                .set_header(Side::Request, consistency::FIELD, field.as_bytes());
+        }
         if fetch.hides_client_conditions() {
             let present = CLIENT_CONDITIONS
                 .into_iter()
@@ -96,8 +110,11 @@ impl<H: Host> Worker<H> {
         Flow::Continue
     }
 
-    pub(super) fn on_fetched(&mut self, id: StreamId, fetch: Fetch, has_body: bool) -> Flow {
-        let (now, response) = (self.host.now(), self.host.headers(Side::Response));
+    pub(super) fn on_fetched(&mut self, id: StreamId, mut fetch: Fetch, has_body: bool) -> Flow {
+        let (now, mut response) = (self.host.now(), self.host.headers(Side::Response));
+        if self.take_lease(&mut fetch, &mut response) {
+            self.host.remove_header(Side::Response, consistency::FIELD);
+        }
         let code = response.status().unwrap_or_default();
         let status = fetch.status(code);
 
@@ -239,7 +256,7 @@ impl<H: Host> Worker<H> {
             response,
             requested: fetch.requested,
             received: now,
-            leased: false,
+            leased: matches!(fetch.lease, Some(Lease::Granted { .. })),
         };
         let storable = exchange.judge(&self.settings, request.rule(&self.settings))?;
 
@@ -251,6 +268,7 @@ impl<H: Host> Worker<H> {
             headers: storable.headers,
             digest: None,
             notes: Notes {
+                lease: fetch.lease,
                 rewrite: fetch.background.clone(),
                 added_by_envoy: route_fields::added_by_envoy(response),
                 ..Notes::default()

@@ -1,4 +1,4 @@
-//! What the cache needs of the proxy that it runs in.
+//! What passes between the cache and the proxy that it runs in.
 
 use super::metrics::Kind;
 use crate::http::Headers;
@@ -74,4 +74,19 @@ pub trait Host: SharedData + Clone {
     fn define_metric(&self, kind: Kind, name: &str) -> u32;
     fn add_to_counter(&self, metric: u32, amount: u64);
     fn set_gauge(&self, metric: u32, value: u64);
+}
+
+/// What the proxy tells a filter.
+pub trait Filter {
+    fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow;
+    fn on_response_headers(&mut self, id: StreamId, field_count: usize, has_body: bool) -> Flow;
+    /// The body streams on to the client whatever happens here.
+    fn on_response_body(&mut self, _id: StreamId, _length: usize, _is_last: bool) {}
+    fn on_response_trailers(&mut self, _id: StreamId) {}
+    /// The stream is over, whether or not it got a whole response. Its headers can still be read.
+    fn on_stream_end(&mut self, id: StreamId);
+    fn on_call_reply(&mut self, id: CallId, reply: Option<Reply>);
+    /// A fetch of this key has ended, on this worker or another.
+    fn on_wake(&mut self, _key: u64) {}
+    fn on_tick(&mut self);
 }

@@ -176,6 +176,17 @@ fn partition(request: &Headers, route: &Route) -> Vec<u8> {
     out
 }
 
+/// The partition as text, if a request with no field but Host has a right to what is stored there.
+pub fn portable_partition(key: &Key) -> Option<&str> {
+    let text = str::from_utf8(&key.partition)
+        .ok()
+        .filter(|_| key.extras.is_empty())?;
+    text.lines()
+        .skip(1)
+        .all(|line| line.starts_with(":scheme=") || line.starts_with("proto="))
+        .then_some(text)
+}
+
 /// The key as `Cache-Status` shows it to a client that asks. Routes and clusters are not its business.
 pub fn describe(key: &Key, request: &Headers) -> String {
     let extras = String::from_utf8_lossy(&key.extras).replace(":cookie=", "cookie ");

@@ -2,6 +2,7 @@
 
 use super::fetch::Fetch;
 use super::{Flow, Found, Host, Metric, Request, Side, Stream, StreamId, Worker};
+use crate::consistency::{Lease, Verdict};
 use crate::http::freshness::{Freshness, Reuse};
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::storable::has_unkeyed_cookies;
@@ -34,6 +35,14 @@ impl Read {
             waited: None,
         }
     }
+}
+
+/// A stored response that answers a request as it is.
+struct Hit {
+    found: Found,
+    /// Why it does, unless it is simply fresh.
+    ground: Option<Reason>,
+    needs_refresh: bool,
 }
 
 /// Why the store cannot answer a request by itself.
@@ -89,11 +98,11 @@ impl<H: Host> Worker<H> {
         let (now, Read { request, waited }) = (self.host.now(), read);
         let mut looks = 1..;
         loop {
+            self.prepare_verdict();
             let (found, ticket) = self.store.lookup(&request.key, &request.headers);
-            let need = match found.map(|found| self.judge_reuse(&request, found, now)) {
-                Some(Ok((found, staleness))) => {
-                    return self.hit(id, request, waited, (found, ticket), staleness, now);
-                }
+            let verdict = self.verdict(&request, found.as_ref(), &ticket, now);
+            let need = match found.map(|found| self.judge_reuse(&request, found, verdict, now)) {
+                Some(Ok(hit)) => return self.hit(id, Read { request, waited }, hit, ticket, now),
                 Some(Err(need)) => need,
                 None if ticket.has_variants() => Need::miss(Forward::VaryMiss, None),
                 None => Need::miss(Forward::UriMiss, None),
@@ -140,13 +149,14 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    /// Whether `found` answers the request as it is, and if it does so stale, on what ground.
+    /// Whether `found` answers the request as it is.
     fn judge_reuse(
-        &mut self,
+        &self,
         request: &Request,
         found: Found,
+        verdict: Verdict,
         now: Millis,
-    ) -> Result<(Found, Option<Reason>), Need> {
+    ) -> Result<Hit, Need> {
         let freshness = freshness_of(&found);
         if !freshness.for_authorized && request.headers.contains("authorization") {
             return Err(Need::miss(Forward::Request, Some(Reason::Authorization)));
@@ -160,39 +170,67 @@ impl<H: Host> Worker<H> {
         } else {
             Reason::Expired
         };
-        match freshness.reuse(&request.directives, now) {
-            Reuse::Fresh => Ok((found, None)),
-            Reuse::Stale(Reason::StaleWhileRevalidate) if !self.can_refresh(&found.object) => {
-                Err(Need::validation(found, expiry))
+        let can_refresh = self.can_refresh(&found.object);
+        let (ground, needs_refresh) = match (verdict, freshness.reuse(&request.directives, now)) {
+            (Verdict::Leased, _) if request.directives.insists_on_origin() => {
+                return Err(Need {
+                    may_fall_back: false,
+                    ..Need::validation(found, Reason::ClientReload)
+                });
             }
-            Reuse::Stale(reason) => Ok((found, Some(reason))),
-            Reuse::Validate(Reason::Expired) => Err(Need::validation(found, expiry)),
-            Reuse::Validate(reason) => Err(Need::validation(found, reason)),
-        }
+            (Verdict::Leased, _) => (Some(Reason::Leased), false),
+            (Verdict::Validate, _) => {
+                // Only a new lease could let another request's fetch answer this one.
+                let may_wait = matches!(found.object.head.notes.lease, Some(Lease::Granted { .. }));
+                return Err(Need {
+                    may_fall_back: false,
+                    may_wait,
+                    ..Need::validation(found, Reason::Unleased)
+                });
+            }
+            (_, Reuse::Fresh) => (None, verdict == Verdict::Promote && can_refresh),
+            (_, Reuse::Stale(Reason::StaleWhileRevalidate)) if can_refresh => {
+                (Some(Reason::StaleWhileRevalidate), true)
+            }
+            (_, Reuse::Stale(Reason::StaleWhileRevalidate) | Reuse::Validate(Reason::Expired)) => {
+                return Err(Need::validation(found, expiry));
+            }
+            (_, Reuse::Stale(reason)) => (Some(reason), false),
+            (_, Reuse::Validate(reason)) => return Err(Need::validation(found, reason)),
+        };
+        Ok(Hit {
+            found,
+            ground,
+            needs_refresh,
+        })
     }
 
-    fn hit(
-        &mut self,
-        id: StreamId,
-        request: Request,
-        waited: Option<Waited>,
-        (found, ticket): (Found, Ticket),
-        staleness: Option<Reason>,
-        now: Millis,
-    ) -> Flow {
+    fn hit(&mut self, id: StreamId, read: Read, hit: Hit, ticket: Ticket, now: Millis) -> Flow {
+        let (
+            Read { request, waited },
+            Hit {
+                found,
+                ground,
+                needs_refresh,
+            },
+        ) = (read, hit);
+        let is_leased = ground == Some(Reason::Leased);
         self.store.note_hit(&found, now);
         self.metrics.count(Metric::Hits);
         self.metrics.add(Metric::Collapsed, waited.is_some().into());
+        if let Some(leasing) = &mut self.leasing {
+            leasing.count_read(Some(found.object.body.len() as u64), is_leased);
+        }
         let status = CacheStatus {
             hit: waited.is_none(),
             forward: waited.map(|waited| waited.why),
             collapsed: waited.is_some(),
-            ttl: Some(freshness_of(&found).ttl_seconds(now)),
-            detail: staleness,
+            ttl: (!is_leased).then(|| freshness_of(&found).ttl_seconds(now)),
+            detail: ground,
             ..CacheStatus::default()
         };
         self.deliver(id, &request, &found.object, status, now);
-        if staleness == Some(Reason::StaleWhileRevalidate) {
+        if needs_refresh {
             self.refresh(request, found, ticket, now);
         }
         Flow::Stop
@@ -204,8 +242,7 @@ impl<H: Host> Worker<H> {
             .for_each(|&queue| self.host.wake(queue, ticket.key_hash()));
     }
 
-    /// A fetch of this key has ended, on this worker or another.
-    pub fn on_wake(&mut self, key: u64) {
+    pub(super) fn wake_waiters(&mut self, key: u64) {
         for id in self.waiters.remove(&key).unwrap_or_default() {
             self.look_again(id);
         }
@@ -240,8 +277,7 @@ impl<H: Host> Worker<H> {
 }
 
 fn may_wait(request: &Request, need: &Need, waited: Option<Waited>) -> bool {
-    let directives = &request.directives;
-    let insists = directives.no_cache || directives.no_store || directives.max_age == Some(0);
+    let insists = request.directives.insists_on_origin() || request.directives.no_store;
     // If a wait has left the object stale, the next would too, and requests would go in single file.
     let is_in_vain = |waited: Waited| waited.times >= MAX_WAITS || need.stale.is_some();
     need.may_wait && !insists && !waited.is_some_and(is_in_vain)

@@ -18,8 +18,11 @@ mod deliver;
 mod fetch;
 mod host;
 mod key;
+mod leases;
+mod link;
 mod lookup;
 pub mod metrics;
+mod origin;
 mod purge;
 mod refresh;
 mod request;
@@ -27,7 +30,6 @@ mod route_fields;
 mod write;
 
 use std::cell::Cell;
-use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -35,7 +37,8 @@ use serde::{Deserialize, Serialize};
 use self::capture::Capture;
 use self::deliver::Sent;
 use self::fetch::Fetch;
-pub use self::host::{CallId, Flow, Host, Reply, Route, Side, StreamId};
+pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
+use self::leases::Leasing;
 use self::lookup::Read;
 use self::metrics::{Metric, Metrics};
 use self::refresh::{Rewrite, Sequel};
@@ -43,19 +46,21 @@ pub use self::request::DEBUG_FIELD;
 use self::request::Request;
 use self::route_fields::KnownRoutes;
 use self::write::Write;
-use crate::config::Settings;
+use crate::config::{Role, Settings};
+use crate::consistency::{self, Lease};
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Reason, tags};
 use crate::policy::Tuning;
 use crate::store::{self, Contention, Queue, Store};
 use crate::time::Millis;
 
-/// How often [`Worker::on_tick`] is to be called.
+/// How often [`Filter::on_tick`] is to be called.
 pub const TICK: Millis = 100;
 
 /// What the cache keeps with a response, beside what HTTP needs.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Notes {
+    lease: Option<Lease>,
     /// How to ask for it in the background, if that may come to be needed.
     rewrite: Option<Rewrite>,
     /// The fields that Envoy added after the origin's, if they could be told apart.
@@ -86,12 +91,13 @@ enum Stream {
 /// What a call of the cache's own is for.
 enum Call {
     Refresh(Box<Fetch>),
+    Poll(Box<consistency::Claim>),
 }
 
 /// One cache, as one worker sees it.
-pub struct Worker<H> {
+struct Worker<H> {
     host: H,
-    settings: Rc<Settings>,
+    settings: Settings,
     store: Store<H, Notes>,
     queue: Queue,
     streams: FxHashMap<StreamId, Stream>,
@@ -101,16 +107,30 @@ pub struct Worker<H> {
     /// The memory that all captures hold.
     capturing: usize,
     known_routes: KnownRoutes,
+    leasing: Option<Leasing>,
     metrics: Metrics,
 }
 
+/// The filter that `settings` describe. `queue` is where [`Host::wake`] reaches it.
+pub fn start<H: Host + 'static>(
+    host: H,
+    settings: Settings,
+    queue: Queue,
+) -> Result<Box<dyn Filter>, Contention> {
+    Ok(match settings.role {
+        Role::Cache => Box::new(Worker::new(host, settings, queue)?),
+        Role::Origin => Box::new(origin::Origin::new(host, settings)),
+    })
+}
+
 impl<H: Host> Worker<H> {
-    pub fn new(host: H, settings: Settings, queue: Queue) -> Result<Self, Contention> {
+    fn new(host: H, settings: Settings, queue: Queue) -> Result<Self, Contention> {
         let random = u128::from(host.random()) << 64 | u128::from(host.random());
-        let worker = Self {
+        let mut worker = Self {
             store: Store::open(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
             metrics: Metrics::new(&host, settings.cache_name()),
-            settings: Rc::new(settings),
+            leasing: Leasing::new(&settings),
+            settings,
             queue,
             streams: FxHashMap::default(),
             calls: FxHashMap::default(),
@@ -119,27 +139,20 @@ impl<H: Host> Worker<H> {
             known_routes: KnownRoutes::new(),
             host,
         };
+        worker.join_holder()?;
         Ok(worker)
     }
 
-    pub fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
-        let headers = self.host.headers(Side::Request);
-        match headers.get(":method").unwrap_or_default() {
-            b"GET" | b"HEAD" => {}
-            b"PURGE" => return self.on_purge(id, &headers),
-            method if tags::is_safe(method) => {
-                return self.pass(id, Forward::Method, Reason::Method);
+    /// The request's headers, once the fields that only Tenure may set are gone from it.
+    fn request_headers(&self) -> Headers {
+        let mut headers = self.host.headers(Side::Request);
+        for name in [consistency::FIELD] {
+            if headers.contains(name) {
+                headers.remove(name);
+                self.host.remove_header(Side::Request, name);
             }
-            _ => return self.begin_write(id, headers),
         }
-        let request = match request::obstacle(&headers, has_body) {
-            Some(reason) => Err(reason),
-            None => Request::new(headers, self.host.route(), &self.settings),
-        };
-        match request {
-            Ok(request) => self.lookup(id, Read::new(request)),
-            Err(reason) => self.pass(id, Forward::Bypass, reason),
-        }
+        headers
     }
 
     fn pass(&mut self, id: StreamId, forward: Forward, reason: Reason) -> Flow {
@@ -151,83 +164,11 @@ impl<H: Host> Worker<H> {
         Flow::Continue
     }
 
-    pub fn on_response_headers(
-        &mut self,
-        id: StreamId,
-        field_count: usize,
-        has_body: bool,
-    ) -> Flow {
-        match self.streams.remove(&id) {
-            Some(Stream::Replied(sent)) => self.mend_reply(&sent, field_count),
-            Some(Stream::Passing(status)) => self.annotate(&status),
-            Some(Stream::Fetching(fetch)) => return self.on_fetched(id, *fetch, has_body),
-            Some(Stream::Writing(write)) => return self.on_written(id, *write, has_body),
-            // Envoy has answered by itself, as after a time-out.
-            Some(Stream::Waiting(_)) => self.annotate(&CacheStatus::default()),
-            Some(state @ (Stream::Capturing(_) | Stream::Settling(_) | Stream::Replaced(_))) => {
-                drop(self.streams.insert(id, state))
-            }
-            None => {}
-        }
-        Flow::Continue
-    }
-
-    /// The body streams on to the client whatever happens here.
-    pub fn on_response_body(&mut self, id: StreamId, length: usize, is_last: bool) {
-        if let Some(capture) = self.take_capture(id) {
-            self.capture_chunk(id, capture, length, is_last);
-        }
-    }
-
-    pub fn on_response_trailers(&mut self, id: StreamId) {
-        if let Some(capture) = self.take_capture(id) {
-            self.abandon_capture(capture, Reason::Trailers);
-        }
-    }
-
     fn take_capture(&mut self, id: StreamId) -> Option<Box<Capture>> {
         match self.streams.remove(&id)? {
             Stream::Capturing(capture) => Some(capture),
             other => self.streams.insert(id, other).and(None),
         }
-    }
-
-    /// The stream is over, whether or not it got a whole response. Its headers can still be read.
-    pub fn on_stream_end(&mut self, id: StreamId) {
-        match self.streams.remove(&id) {
-            Some(Stream::Fetching(fetch)) => self.end_unstored(&fetch, Reason::Incomplete),
-            Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
-            Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
-            Some(Stream::Writing(write)) => self.on_write_lost(&write),
-            Some(Stream::Replaced(replaced)) => {
-                self.learn_from_replacement(&replaced.0, &replaced.1)
-            }
-            Some(Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_)) | None => {}
-        }
-    }
-
-    pub fn on_call_reply(&mut self, id: CallId, reply: Option<Reply>) {
-        match self.calls.remove(&id) {
-            Some(Call::Refresh(fetch)) => self.on_refreshed(*fetch, reply),
-            None => {}
-        }
-    }
-
-    pub fn on_tick(&mut self) {
-        let now = self.host.now();
-        self.release_overdue_waiters(now);
-        if let Err(error) = self.store.tick(now) {
-            log::debug!("upkeep is put off: {error}");
-        }
-        let usage = self.store.usage();
-        self.metrics.set(&self.host, Metric::Objects, usage.objects);
-        self.metrics
-            .set(&self.host, Metric::StoredBytes, usage.bytes);
-        self.metrics
-            .set(&self.host, Metric::CapacityBytes, usage.capacity);
-        self.metrics
-            .add(Metric::Evictions, self.store.take_evictions());
-        self.metrics.report(&self.host);
     }
 
     /// This cache's member of `Cache-Status`. Its reason is counted here, once for each response.
@@ -259,5 +200,98 @@ impl<H: Host> Worker<H> {
             .reply(code, &fields.encode(), format!("{text}\n").as_bytes());
         self.streams.insert(id, Stream::Passing(status));
         Flow::Stop
+    }
+}
+
+impl<H: Host> Filter for Worker<H> {
+    fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
+        let headers = self.request_headers();
+        match headers.get(":method").unwrap_or_default() {
+            b"GET" | b"HEAD" => {}
+            b"PURGE" => return self.on_purge(id, &headers),
+            method if tags::is_safe(method) => {
+                return self.pass(id, Forward::Method, Reason::Method);
+            }
+            _ => return self.begin_write(id, headers),
+        }
+        let request = match request::obstacle(&headers, has_body) {
+            Some(reason) => Err(reason),
+            None => Request::new(headers, self.host.route(), &self.settings),
+        };
+        match request {
+            Ok(request) => self.lookup(id, Read::new(request)),
+            Err(reason) => self.pass(id, Forward::Bypass, reason),
+        }
+    }
+
+    fn on_response_headers(&mut self, id: StreamId, field_count: usize, has_body: bool) -> Flow {
+        match self.streams.remove(&id) {
+            Some(Stream::Replied(sent)) => self.mend_reply(&sent, field_count),
+            Some(Stream::Passing(status)) => self.annotate(&status),
+            Some(Stream::Fetching(fetch)) => return self.on_fetched(id, *fetch, has_body),
+            Some(Stream::Writing(write)) => return self.on_written(id, *write, has_body),
+            // Envoy has answered by itself, as after a time-out.
+            Some(Stream::Waiting(_)) => self.annotate(&CacheStatus::default()),
+            Some(state @ (Stream::Capturing(_) | Stream::Settling(_) | Stream::Replaced(_))) => {
+                drop(self.streams.insert(id, state))
+            }
+            None => {}
+        }
+        Flow::Continue
+    }
+
+    fn on_response_body(&mut self, id: StreamId, length: usize, is_last: bool) {
+        if let Some(capture) = self.take_capture(id) {
+            self.capture_chunk(id, capture, length, is_last);
+        }
+    }
+
+    fn on_response_trailers(&mut self, id: StreamId) {
+        if let Some(capture) = self.take_capture(id) {
+            self.abandon_capture(capture, Reason::Trailers);
+        }
+    }
+
+    fn on_stream_end(&mut self, id: StreamId) {
+        match self.streams.remove(&id) {
+            Some(Stream::Fetching(fetch)) => self.end_unstored(&fetch, Reason::Incomplete),
+            Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
+            Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
+            Some(Stream::Writing(write)) => self.on_write_lost(&write),
+            Some(Stream::Replaced(replaced)) => {
+                self.learn_from_replacement(&replaced.0, &replaced.1)
+            }
+            Some(Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_)) | None => {}
+        }
+    }
+
+    fn on_call_reply(&mut self, id: CallId, reply: Option<Reply>) {
+        match self.calls.remove(&id) {
+            Some(Call::Refresh(fetch)) => self.on_refreshed(*fetch, reply),
+            Some(Call::Poll(claim)) => self.on_poll_reply(&claim, reply),
+            None => {}
+        }
+    }
+
+    fn on_wake(&mut self, key: u64) {
+        self.wake_waiters(key);
+    }
+
+    fn on_tick(&mut self) {
+        let now = self.host.now();
+        self.release_overdue_waiters(now);
+        self.update_holder(|_| {});
+        if let Err(error) = self.store.tick(now) {
+            log::debug!("upkeep is put off: {error}");
+        }
+        let usage = self.store.usage();
+        self.metrics.set(&self.host, Metric::Objects, usage.objects);
+        self.metrics
+            .set(&self.host, Metric::StoredBytes, usage.bytes);
+        self.metrics
+            .set(&self.host, Metric::CapacityBytes, usage.capacity);
+        self.metrics
+            .add(Metric::Evictions, self.store.take_evictions());
+        self.metrics.report(&self.host);
     }
 }

@@ -10,6 +10,7 @@ use super::fetch::{Fetch, is_origin_error};
 use super::lookup::Need;
 use super::{Call, Found, Host, Metric, Notes, Object, Reply, Request, Side, Worker};
 use crate::config::MIB;
+use crate::consistency;
 use crate::http::conditional::conditions_for;
 use crate::http::fields::{end_to_end, is_one_of};
 use crate::http::status::Forward;
@@ -45,15 +46,35 @@ fn is_repeated(name: &[u8]) -> bool {
     !is_one_of(name, &NOT_REPEATED) && !name.starts_with(b"x-b3-") && !name.starts_with(b"tenure-")
 }
 
+/// Response fields that describe the content, or decide how it is cached.
+fn is_of_caching(name: &[u8]) -> bool {
+    let names = [
+        ":status",
+        "age",
+        "cdn-cache-control",
+        "date",
+        "etag",
+        "expires",
+        "last-modified",
+        "location",
+        "set-cookie",
+        "surrogate-key",
+        "vary",
+    ];
+    is_one_of(name, &names) || name.starts_with(b"cache-") || name.starts_with(b"content-")
+}
+
 /// What the route, and the filters after this one, did to a request.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Rewrite {
     changed: Headers,
     removed: Vec<String>,
+    /// The response fields that they let through.
+    shown: Vec<String>,
 }
 
 impl Rewrite {
-    fn between(received: &Headers, forwarded: &Headers) -> Self {
+    fn between(received: &Headers, forwarded: &Headers, response: &Headers) -> Self {
         let is_changed = |name: &[u8]| {
             str::from_utf8(name).is_ok_and(|name| !received.lines(name).eq(forwarded.lines(name)))
         };
@@ -67,7 +88,19 @@ impl Rewrite {
                 .filter(|(name, _)| is_repeated(name) && is_changed(name))
                 .collect(),
             removed: removed.map(str::to_owned).collect(),
+            shown: response
+                .iter()
+                .filter(|(name, _)| !is_of_caching(name))
+                .map(|(name, _)| String::from_utf8_lossy(name).into_owned())
+                .collect(),
         }
+    }
+
+    /// Drops the fields that the route may be meant to remove.
+    fn screen(&self, response: &mut Headers) {
+        response.retain(|name, _| {
+            is_of_caching(name) || self.shown.iter().any(|shown| shown.as_bytes() == name)
+        });
     }
 
     /// A plain GET for what `request` asks for, as the origin would receive it.
@@ -97,8 +130,14 @@ pub enum Sequel {
 impl<H: Host> Worker<H> {
     pub(super) fn settle(&mut self, fetch: Fetch, sequel: Sequel) {
         let (now, forwarded) = (self.host.now(), self.host.headers(Side::Request));
-        let rewrite =
-            (!forwarded.is_empty()).then(|| Rewrite::between(&fetch.request.headers, &forwarded));
+        let observe = || {
+            Rewrite::between(
+                &fetch.request.headers,
+                &forwarded,
+                &self.host.headers(Side::Response),
+            )
+        };
+        let rewrite = (!forwarded.is_empty()).then(observe);
         match sequel {
             Sequel::Store(whole) => {
                 let (mut head, body) = *whole;
@@ -160,6 +199,10 @@ impl<H: Host> Worker<H> {
                 .into_iter()
                 .flat_map(|stale| conditions_for(&stale.object.head.headers)),
         );
+        headers.extend(
+            self.ask_for_lease(&mut fetch)
+                .map(|field| (consistency::FIELD, field)),
+        );
         match self
             .host
             .call(&fetch.request.route.cluster, &headers, &[], TIMEOUT)
@@ -172,13 +215,17 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    pub(super) fn on_refreshed(&mut self, fetch: Fetch, reply: Option<Reply>) {
+    pub(super) fn on_refreshed(&mut self, mut fetch: Fetch, reply: Option<Reply>) {
         let now = self.host.now();
         let is_sound = |reply: &Reply| !reply.headers.status().is_none_or(is_origin_error);
-        let Some(reply) = reply.filter(is_sound) else {
+        let Some(mut reply) = reply.filter(is_sound) else {
             // A stale response is tried again by its next hit; a part must not cause a download each.
             return self.release(&fetch, fetch.need.stale.is_none());
         };
+        self.take_lease(&mut fetch, &mut reply.headers);
+        if let Some(rewrite) = &fetch.background {
+            rewrite.screen(&mut reply.headers);
+        }
         if let Some(stale) = fetch
             .validated()
             .filter(|_| reply.headers.status() == Some(304))

@@ -5,7 +5,7 @@ use crate::config::{Rule, Settings};
 use crate::http::directives::RequestDirectives;
 use crate::http::fields::starts_with_ignoring_case;
 use crate::http::storable::has_unkeyed_cookies;
-use crate::http::{Headers, Reason};
+use crate::http::{Headers, Reason, Url};
 use crate::store::Key;
 
 /// A request with this field has its key shown in `Cache-Status`.
@@ -69,6 +69,28 @@ impl Request {
             rule: position,
             headers,
             route,
+        })
+    }
+
+    /// A request with no field but Host, in a partition that [`key::portable_partition`] gave.
+    pub fn plain(url: Url, partition: &str, settings: &Settings) -> Option<Self> {
+        let rule = key::matching_rule(&settings.rules, b"GET", &url)
+            .ok()
+            .filter(|_| !partition.is_empty())?;
+        Some(Self {
+            headers: Headers::from([
+                (":method", "GET"),
+                (":authority", &url.host),
+                (":path", &url.target),
+            ]),
+            key: Key {
+                url,
+                extras: Vec::new(),
+                partition: partition.into(),
+            },
+            route: Route::default(),
+            directives: RequestDirectives::default(),
+            rule,
         })
     }
 

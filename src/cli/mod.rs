@@ -8,6 +8,7 @@ mod check;
 mod completions;
 mod explain;
 mod file;
+mod purge;
 mod schema;
 mod serve;
 mod simulate;
@@ -31,6 +32,7 @@ enum Command {
     Check(check::Args),
     Explain(explain::Args),
     Serve(serve::Args),
+    Purge(purge::Args),
     Simulate(simulate::Args),
     Schema(schema::Args),
     Completions(completions::Args),
@@ -43,6 +45,7 @@ impl Command {
             Self::Check(args) => check::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Serve(args) => serve::run(args),
+            Self::Purge(args) => purge::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Schema(args) => schema::run(args),
             Self::Completions(args) => completions::run(args),

@@ -10,12 +10,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use crate::sidecar::{Settings, Sidecar};
+use crate::sidecar::{RedisAddress, Settings, Sidecar};
 
 /// Run the sidecar: leases, fleet purges and digests
 ///
 /// The token comes from $TENURE_TOKEN, else from `token` in the settings file. Without one, only
-/// loopback addresses are accepted. Logs go to standard error, as JSON unless that is a terminal;
+/// loopback addresses are accepted, and nothing is purged. $TENURE_REDIS replaces `redis` in the file.
+/// Logs go to standard error, as JSON unless that is a terminal;
 /// $TENURE_LOG sets their level.
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -39,6 +40,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 .parse()
                 .context("cannot use TENURE_TOKEN")?,
         );
+    }
+    if let Some(url) = std::env::var("TENURE_REDIS")
+        .ok()
+        .filter(|url| !url.is_empty())
+    {
+        let address = RedisAddress::try_from(url).map_err(anyhow::Error::msg);
+        settings.redis = Some(address.context("cannot use TENURE_REDIS")?);
     }
     start_logging();
     raise_descriptor_limit();

@@ -5,12 +5,13 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use crate::config::{ByteSize, Settings};
+use crate::config::{ByteSize, Duration, Settings};
+use crate::simulate::mesh::comparison::{Method, Scenario, Targets};
 use crate::simulate::replay::Overhead;
 use crate::simulate::report::{Form, Report, unreadable_warning};
 use crate::simulate::trace::{STANDARD_INPUT, Trace};
@@ -23,7 +24,8 @@ use crate::simulate::{Candidate, Goal, Sweep, default_capacities};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tenure simulate access.log access.log.*.gz --output report.html
-  kubectl logs deploy/gateway | tenure simulate --capacity 64MiB,1GiB --goal bytes")]
+  kubectl logs deploy/gateway | tenure simulate --capacity 64MiB,1GiB --goal bytes
+  tenure simulate access.log --consistency --reads-per-write 50")]
 pub struct Args {
     /// Logs to merge by time; `-` or none reads standard input
     #[arg(value_name = "LOG")]
@@ -61,6 +63,69 @@ pub struct Args {
     /// Also write the report to FILE, in the form that its extension names; may be repeated
     #[arg(short, long, value_name = "FILE")]
     output: Vec<PathBuf>,
+
+    #[command(flatten)]
+    mesh: MeshArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Comparing consistency")]
+struct MeshArgs {
+    /// Compare polling, TTLs and leases instead of policies, with generated writes
+    #[arg(long, conflicts_with_all = ["capacity", "policy", "goal", "no_overhead"])]
+    consistency: bool,
+    /// How many caches the reads are spread over
+    #[arg(long, value_name = "N", default_value_t = 3, requires = "consistency", value_parser = clap::value_parser!(u8).range(1..=100))]
+    caches: u8,
+    /// Reads a second [default: the log's own times]
+    #[arg(long, value_name = "N", requires = "consistency", value_parser = |text: &str| number(text, 0.01))]
+    rate: Option<f64>,
+    /// Generate one write for this many reads
+    #[arg(long, value_name = "N", default_value = "100", requires = "consistency", value_parser = |text: &str| number(text, 1.0))]
+    reads_per_write: f64,
+    /// The objects that are written
+    #[arg(long, default_value = "any", requires = "consistency")]
+    writes_to: Targets,
+    /// The objects' mean age at the start [default: the mean time between writes to one]
+    #[arg(long, value_name = "DURATION", requires = "consistency")]
+    initial_age: Option<Duration>,
+    /// The lifetime under a fixed TTL
+    #[arg(
+        long,
+        value_name = "DURATION",
+        default_value = "1m",
+        requires = "consistency"
+    )]
+    fixed_ttl: Duration,
+    /// As the filter's `adaptive_ttl.min`
+    #[arg(long, value_name = "DURATION", default_value_t = Settings::default().adaptive_ttl.min, requires = "consistency")]
+    min_ttl: Duration,
+    /// Decides the writes, the ages and which cache gets each read
+    #[arg(long, default_value_t = 1, requires = "consistency")]
+    seed: u64,
+}
+
+fn number(text: &str, least: f64) -> Result<f64, String> {
+    let number = text
+        .parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite() && *number >= least);
+    number.ok_or_else(|| format!("expected a number of at least {least}"))
+}
+
+impl MeshArgs {
+    fn scenario(&self) -> Scenario {
+        Scenario {
+            caches: self.caches.into(),
+            rate: self.rate,
+            reads_per_write: self.reads_per_write,
+            writes_to: self.writes_to,
+            initial_age_ms: self.initial_age.map(|age| age.0),
+            fixed_ttl_ms: self.fixed_ttl.0,
+            min_ttl_ms: self.min_ttl.0,
+            seed: self.seed,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -131,6 +196,19 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     let trace = Trace::load(&args.logs, &progress("Reading {bytes:>11}")?)?;
     for warning in trace.logs.iter().filter_map(unreadable_warning) {
         eprintln!("tenure: {warning}");
+    }
+    if args.mesh.consistency {
+        let comparison = args.mesh.scenario().compare(
+            &Method::ALL,
+            &trace,
+            &progress("Replaying {percent:>3}%")?,
+        )?;
+        return args.write(|form| match form {
+            Form::Table => Ok(comparison.table()),
+            Form::Csv => Ok(comparison.csv()),
+            Form::Json => Ok(serde_json::to_string_pretty(&comparison)? + "\n"),
+            Form::Html | Form::Svg => bail!("--consistency writes a table, JSON or CSV"),
+        });
     }
     let sweep = args.sweep(&trace, settings)?;
     let report = Report::new(

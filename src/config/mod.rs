@@ -1,5 +1,6 @@
 //! The filter's settings: typed, bounded, and checked when they are loaded.
 
+mod consistency;
 mod error;
 mod pattern;
 mod replacement;
@@ -11,6 +12,7 @@ mod units;
 
 use serde::Deserialize;
 
+pub use consistency::{Consistency, Leases, Role, Unleased};
 pub use error::ConfigError;
 pub use pattern::Pattern;
 pub use replacement::{Cost, Gdsp, PolicyName, Slru};
@@ -56,6 +58,10 @@ pub struct Settings {
     pub collapse_timeout: Duration,
     /// The first rule that matches a request applies to it.
     pub rules: Vec<Rule>,
+    pub role: Role,
+    /// When a stored response may be reused.
+    pub consistency: Consistency,
+    pub leases: Leases,
     pub sidecar: Option<Sidecar>,
 }
 
@@ -77,6 +83,9 @@ impl Default for Settings {
             max_variants: 16,
             collapse_timeout: Duration(5 * SECOND),
             rules: Vec::new(),
+            role: Role::default(),
+            consistency: Consistency::default(),
+            leases: Leases::default(),
             sidecar: None,
         }
     }
@@ -237,6 +246,25 @@ impl Settings {
             return Err(ConfigError::new(
                 "sidecar.cluster",
                 "must name an Envoy cluster",
+            ));
+        }
+        within(
+            "leases.write_timeout",
+            self.leases.write_timeout,
+            Duration(100),
+            Duration(2 * MINUTE),
+        )?;
+        let needs = [
+            ("role", self.role == Role::Origin),
+            ("consistency", self.consistency.uses_leases()),
+        ];
+        if let Some((path, _)) = needs
+            .iter()
+            .find(|(_, needs)| *needs && self.sidecar.is_none())
+        {
+            return Err(ConfigError::new(
+                *path,
+                "this needs `sidecar`, such as {\"cluster\": \"tenure\"}",
             ));
         }
         rules::check(&self.rules)

@@ -1,4 +1,4 @@
-//! The proxy-wasm adapter: the functions that Envoy calls, each handed on to a [`Worker`].
+//! The proxy-wasm adapter: the functions that Envoy calls, each handed on to a [`Filter`].
 //!
 //! One VM serves every filter on its thread that has this module, each with a root context of its own.
 
@@ -13,14 +13,14 @@ use rustc_hash::FxHashMap;
 
 use self::abi::{Buffer, Map};
 use self::envoy::{Envoy, Logger};
-use crate::cache::{Flow, Reply, TICK, Worker};
+use crate::cache::{self, Filter, Flow, Reply, TICK};
 use crate::config::Settings;
 use crate::http::Headers;
 
 #[derive(Default)]
 struct Vm {
     /// By root context.
-    workers: FxHashMap<u32, Worker<Envoy>>,
+    workers: FxHashMap<u32, Box<dyn Filter>>,
     /// The root context of each stream.
     roots: FxHashMap<u32, u32>,
 }
@@ -34,12 +34,20 @@ fn with_vm<T>(event: impl FnOnce(&mut Vm) -> Option<T>) -> Option<T> {
     VM.with(|vm| event(&mut *vm.try_borrow_mut().ok()?))
 }
 
-fn with_root<T>(root: u32, event: impl FnOnce(&mut Worker<Envoy>) -> T) -> Option<T> {
-    with_vm(|vm| vm.workers.get_mut(&root).map(event))
+fn with_root<T>(root: u32, event: impl FnOnce(&mut dyn Filter) -> T) -> Option<T> {
+    with_vm(|vm| {
+        vm.workers
+            .get_mut(&root)
+            .map(|worker| event(worker.as_mut()))
+    })
 }
 
-fn with_stream<T>(stream: u32, event: impl FnOnce(&mut Worker<Envoy>) -> T) -> Option<T> {
-    with_vm(|vm| vm.workers.get_mut(vm.roots.get(&stream)?).map(event))
+fn with_stream<T>(stream: u32, event: impl FnOnce(&mut dyn Filter) -> T) -> Option<T> {
+    with_vm(|vm| {
+        vm.workers
+            .get_mut(vm.roots.get(&stream)?)
+            .map(|worker| event(worker.as_mut()))
+    })
 }
 
 /// Anything but `CONTINUE` holds back the headers and whatever follows them.
@@ -58,7 +66,7 @@ fn variable(name: &str) -> Option<String> {
         .find_map(|assignment| Some(assignment.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
 }
 
-fn configure(json: &[u8]) -> Result<Worker<Envoy>, String> {
+fn configure(json: &[u8]) -> Result<Box<dyn Filter>, String> {
     let mut settings = Settings::parse(json).map_err(|error| error.to_string())?;
     settings
         .read_secrets(&variable)
@@ -69,7 +77,7 @@ fn configure(json: &[u8]) -> Result<Worker<Envoy>, String> {
         .map_or_else(|| abi::property(b"plugin_name"), String::into_bytes);
     let host = Envoy::new(&store_name);
     let queue = host.register_queue().ok_or("Envoy gave no queue")?;
-    Worker::new(host, settings, queue).map_err(|error| error.to_string())
+    cache::start(host, settings, queue).map_err(|error| error.to_string())
 }
 
 #[unsafe(no_mangle)]
@@ -154,7 +162,7 @@ extern "C" fn proxy_on_delete(context: u32) {
 
 #[unsafe(no_mangle)]
 extern "C" fn proxy_on_tick(root: u32) {
-    with_root(root, Worker::on_tick);
+    with_root(root, |worker| worker.on_tick());
 }
 
 #[unsafe(no_mangle)]

@@ -48,6 +48,11 @@ impl RequestDirectives {
         found
     }
 
+    /// Whether no stored response will do without validation, however new.
+    pub fn insists_on_origin(&self) -> bool {
+        self.no_cache || self.max_age == Some(0)
+    }
+
     /// Without the directives by which a client forces a trip to the origin.
     pub fn without_reload(self) -> Self {
         Self {

@@ -1,5 +1,7 @@
 //! What a purge or an invalidation covers.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use super::Url;
@@ -56,6 +58,22 @@ impl Scope {
                 host.as_ref().is_none_or(|host| *host == url.host) && tags.contains(tag)
             }
             Self::All => true,
+        }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Url(url) => write!(f, "{url}"),
+            Self::Prefix(url) => write!(f, "the prefix {url}"),
+            Self::Host(host) => write!(f, "the host {host}"),
+            Self::Tag { tag, host: None } => write!(f, "the tag {tag}"),
+            Self::Tag {
+                tag,
+                host: Some(host),
+            } => write!(f, "the tag {tag} on {host}"),
+            Self::All => f.write_str("everything"),
         }
     }
 }

@@ -62,10 +62,12 @@ reasons! {
     Expired "expired" "The stored response is past its lifetime.",
     NoCache "no-cache" "The stored response says no-cache, so each use is validated.",
     SoftPurged "soft-purged" "A soft purge marked the stored response as stale.",
+    Unleased "unleased" "The stored response has no lease that holds, and `consistency` reuses none without one.",
     ClientReload "client-reload" "The request's no-cache, max-age or min-fresh asks for a newer response; `ignore_client_no_cache` overrides that.",
     OnlyIfCached "only-if-cached" "The request says only-if-cached, and nothing usable is stored.",
 
-    // A stale response is served.
+    // A response is served whatever its age.
+    Leased "leased" "A lease vouches that the stored response has not changed.",
     StaleWhileRevalidate "stale-while-revalidate" "A stale response was served while a fresh one is fetched.",
     StaleIfError "stale-if-error" "A stale response was served because the origin failed.",
     MaxStale "max-stale" "A stale response was served because the request's max-stale accepts it.",

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request, State};
-use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
+use axum::http::{Method, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
@@ -57,13 +59,32 @@ fn refusal(token: Option<&Token>, request: &Request) -> Option<Response> {
         return from_page.then(|| (StatusCode::FORBIDDEN, reason).into_response());
     };
     let reason = "send the sidecar's token as `Authorization: Bearer TOKEN`\n";
-    let challenge = [(WWW_AUTHENTICATE, "Bearer")];
-    let admitted = bearer(request).is_some_and(|offered| token.matches(offered));
+    // A browser asks its user for a password, and has no way to send a bearer token.
+    let is_page = request.method() == Method::GET && request.uri().path() == "/";
+    let challenge = [(
+        WWW_AUTHENTICATE,
+        if is_page {
+            "Basic realm=\"Tenure: the password is the token\""
+        } else {
+            "Bearer"
+        },
+    )];
+    let admitted = offered(request, is_page).is_some_and(|offered| token.matches(&offered));
     (!admitted).then(|| (StatusCode::UNAUTHORIZED, challenge, reason).into_response())
 }
 
-fn bearer(request: &Request) -> Option<&str> {
+/// Basic credentials count only where a browser that resends them by itself can do no harm, or for
+/// XML-RPC, whose stock clients know no other kind.
+fn offered(request: &Request, is_page: bool) -> Option<String> {
     let credentials = request.headers().get(AUTHORIZATION)?.to_str().ok()?;
-    let (scheme, token) = credentials.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+    let (scheme, value) = credentials.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(value.trim().to_owned());
+    }
+    let is_rpc = request.uri().path() == "/RPC2" && !request.headers().contains_key(ORIGIN);
+    let pair = BASE64_STANDARD
+        .decode(value.trim())
+        .ok()
+        .filter(|_| scheme.eq_ignore_ascii_case("basic") && (is_page || is_rpc))?;
+    Some(String::from_utf8(pair).ok()?.split_once(':')?.1.to_owned())
 }

@@ -1,8 +1,13 @@
 //! The sidecar, `tenure serve`: what one Envoy cannot know or hold.
 
 mod access;
+mod client;
+mod leases;
+mod message;
+mod redis;
 mod server;
 mod settings;
+mod status;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,11 +18,14 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
-use prometheus_client::registry::Registry;
+use prometheus_client::registry::{Metric, Registry};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-pub use settings::{Settings, Token};
+use self::leases::Leases;
+use self::message::{Message, Unavailable};
+pub use self::redis::Address as RedisAddress;
+pub use self::settings::{Settings, Token};
 
 /// A sidecar that holds its address and is ready to run.
 pub struct Sidecar {
@@ -44,8 +52,10 @@ impl Sidecar {
             .with_context(|| format!("cannot listen on {address}"))?;
 
         let mut metrics = Registry::with_prefix("tenure_sidecar");
-        // Each service adds its routes here, and its metrics to the registry.
-        let services = Router::new();
+        let leases = Leases::start(&settings, &mut metrics, &shutdown)?;
+        let services = leases
+            .routes()
+            .route("/", get(status::page).with_state(leases));
 
         let routes = access::restrict(services, settings.token, &mut metrics)
             .route("/healthz", get(async || "ok\n"))
@@ -66,6 +76,15 @@ impl Sidecar {
     pub async fn run(self) {
         server::serve(self.listener, self.routes, self.shutdown).await;
     }
+}
+
+fn registered<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+pub fn random() -> u64 {
+    getrandom::u64().expect("the system has a source of randomness")
 }
 
 async fn scrape(State(metrics): State<Arc<Registry>>) -> impl IntoResponse {

@@ -9,6 +9,10 @@ use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
+use super::leases::{LeaseSettings, Watch};
+use super::redis;
+use crate::consistency::FieldKey;
+
 const MAX_FILE: u64 = 1 << 20;
 
 /// Everything that `tenure serve --config` can set. Every key is optional.
@@ -17,6 +21,10 @@ const MAX_FILE: u64 = 1 << 20;
 pub struct Settings {
     /// What callers must send as `Authorization: Bearer`.
     pub token: Option<Token>,
+    pub leases: LeaseSettings,
+    pub watch: Vec<Watch>,
+    /// Where replicas share their state. Without it, the state is this process's own.
+    pub redis: Option<redis::Address>,
 }
 
 impl Settings {
@@ -43,7 +51,17 @@ impl Settings {
             !malformed && !text.contains('\0'),
             "the text is neither UTF-8 nor UTF-16 with a byte order mark"
         );
-        Ok(serde_norway::from_str::<Option<Self>>(&text)?.unwrap_or_default())
+        let settings = serde_norway::from_str::<Option<Self>>(&text)?.unwrap_or_default();
+        settings.leases.limits()?;
+        settings.watch.iter().try_for_each(Watch::check)?;
+        Ok(settings)
+    }
+
+    pub(super) fn field_key(&self) -> FieldKey {
+        self.token.as_ref().map_or_else(
+            || FieldKey::new(None),
+            |token| FieldKey::from_digest(token.0),
+        )
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod advice;
 mod log;
+pub mod mesh;
 pub mod replay;
 pub mod report;
 mod sweep;

@@ -49,6 +49,29 @@ fn compare_with_exact(trace: &Trace, capacity: u64) -> [f64; 5] {
     })
 }
 
+/// A [`Trace`] puts the requests of one second in an order of its own, which moves the fourth decimal.
+fn exact_lru_in_file_order(name: &str, capacity: u64) -> (f64, f64) {
+    let file =
+        std::fs::File::open(crate::folder().unwrap().join(format!("{name}.csv.gz"))).unwrap();
+    let text = std::io::read_to_string(flate2::read::GzDecoder::new(file)).unwrap();
+    let (mut cache, mut all, mut hits) = (
+        Exact::new(PolicyName::Lru, capacity),
+        (0.0, 0.0),
+        (0.0, 0.0),
+    );
+    for line in text.lines().skip(1) {
+        let row: Vec<u64> = line
+            .split(',')
+            .map(|number| number.parse().unwrap())
+            .collect();
+        all = (all.0 + 1.0, all.1 + row[2] as f64);
+        if cache.request(row[1] as usize, row[2]) {
+            hits = (hits.0 + 1.0, hits.1 + row[2] as f64);
+        }
+    }
+    (hits.0 / all.0, hits.1 / all.1)
+}
+
 fn check_against_reference(name: &str) {
     let Some(trace) = crate::load(name) else {
         return;
@@ -70,11 +93,8 @@ fn check_against_reference(name: &str) {
     assert_eq!(rows("LRU").count(), 2);
     for ((capacity, lru_objects, lru_bytes), (_, gdsf_objects, _)) in rows("LRU").zip(rows("GDSF"))
     {
-        let lru = exact(&trace, PolicyName::Lru, capacity);
-        assert!(
-            (lru.object_hit_ratio - lru_objects).abs() < 0.00005
-                && (lru.byte_hit_ratio - lru_bytes).abs() < 0.00005
-        );
+        let (objects, bytes) = exact_lru_in_file_order(name, capacity);
+        assert!((objects - lru_objects).abs() < 0.00005 && (bytes - lru_bytes).abs() < 0.00005);
         let [.., gdsp] = compare_with_exact(&trace, capacity);
         assert!(
             gdsp > gdsf_objects - 0.01,

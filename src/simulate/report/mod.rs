@@ -1,6 +1,6 @@
 //! What a sweep found, in each form that it can be written in.
 
-mod figures;
+pub mod figures;
 pub mod grid;
 mod html;
 mod plot;
