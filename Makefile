@@ -28,10 +28,10 @@ run: wasm ## Start a local cache, in front of an example site or ORIGIN=http://h
 	@$(WITH_ENVOY) exec "$(CARGO_TARGET_DIR)/debug/tenure" up $${ORIGIN:+--origin "$$ORIGIN"} $(ARGS)
 
 test: wasm ## Run the unit, property and real-Envoy tests
-	$(WITH_ENVOY) cargo test --locked
+	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked
 
 e2e: wasm ## Run the real-Envoy tests (ONLY=name for some, ENVOY_VERSION=1.36.2 for another Envoy)
-	$(WITH_ENVOY) cargo test --locked --test e2e -- $(ONLY)
+	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked --test e2e -- $(ONLY)
 
 lint: ## Check formatting, and run Clippy and the script linters
 	cargo fmt --check

@@ -1,7 +1,7 @@
 //! The split cache's choice: which objects are worth a lease.
 //!
 //! An object's utility is GDSP's `f * c / s`, with `f` its recent rate of reads. While the quota has
-//! room, any object that is read again gets a lease. As it fills, an object must outrank a growing
+//! room, most objects that are read again get a lease. As it fills, an object must outrank a growing
 //! share of the recent candidates. Leases end by themselves, and then their objects compete anew.
 
 use std::collections::VecDeque;
@@ -20,7 +20,9 @@ const RIVALS: usize = 64;
 const UNCONTESTED: f32 = 0.5;
 /// From this many reads, an object gets a lease with its next fetch.
 const POPULAR: u32 = 2;
-/// From this many, a lease is worth a validation of its own.
+/// One repeat is weak evidence, so on that alone an object must outrank this share of the candidates.
+const BAR_FOR_NEWCOMERS: f32 = 0.33;
+/// From this many reads, a lease is worth a validation of its own.
 const HOT: u32 = 16;
 /// The weight of the newest sample in moving averages.
 const SMOOTHING: f32 = 0.25;
@@ -111,7 +113,12 @@ impl Split {
             .followed
             .peek(&object)
             .filter(|followed| followed.reads >= POPULAR)?;
-        let contest = ((fill - UNCONTESTED) / (1.0 - UNCONTESTED)).clamp(0.0, 1.0);
+        let least = if followed.reads == POPULAR {
+            BAR_FOR_NEWCOMERS
+        } else {
+            0.0
+        };
+        let contest = ((fill - UNCONTESTED) / (1.0 - UNCONTESTED)).clamp(least, 1.0);
         let outranked = self
             .rivals
             .iter()

@@ -25,6 +25,7 @@ mod proxy;
 mod reply;
 mod response;
 mod setup;
+mod sidecar;
 mod wait;
 mod wire;
 
@@ -39,7 +40,8 @@ pub use proxy::Proxy;
 pub use reply::Reply;
 pub use response::Response;
 pub use serde_json::{Value, json};
-pub use setup::Setup;
+pub use setup::{Setup, address};
+pub use sidecar::{Redis, SIDECAR_TOKEN, Sidecar, tenure};
 pub use wait::{Gate, PATIENCE, eventually};
 
 /// An origin, and a cache with these settings in front of it.

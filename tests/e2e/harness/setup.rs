@@ -184,6 +184,6 @@ impl Setup {
     }
 }
 
-pub(super) fn address(addr: SocketAddr) -> Value {
+pub fn address(addr: SocketAddr) -> Value {
     json!({"socket_address": {"address": addr.ip(), "port_value": addr.port()}})
 }

@@ -1,0 +1,178 @@
+//! The real `tenure serve`, and Redis for its replicas.
+
+use std::net::SocketAddr;
+use std::process::Command;
+use std::sync::Mutex;
+
+use tempfile::TempDir;
+
+use super::{
+    Connection, Port, Process, Request, Response, Value, cluster_name, eventually, get, json,
+    request,
+};
+
+pub const SIDECAR_TOKEN: &str = "sidecar-token";
+
+pub fn tenure() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tenure"));
+    command
+        .env_remove("TENURE_TOKEN")
+        .env_remove("TENURE_REDIS")
+        .env_remove("TENURE_SIDECAR");
+    command
+}
+
+pub struct Sidecar {
+    port: Port,
+    pub dir: TempDir,
+    process: Mutex<Option<Process>>,
+}
+
+impl Sidecar {
+    /// Unless the settings say otherwise, it has [`SIDECAR_TOKEN`] and a volume lease of one second.
+    /// Relative paths are in [`Sidecar::dir`].
+    pub fn start(mut settings: Value) -> Self {
+        settings
+            .as_object_mut()
+            .unwrap()
+            .entry("token")
+            .or_insert(SIDECAR_TOKEN.into());
+        if settings["leases"]["volume"].is_null() {
+            settings["leases"]["volume"] = "1s".into();
+        }
+        let sidecar = Self {
+            port: Port::reserve(),
+            dir: tempfile::tempdir().unwrap(),
+            process: Mutex::default(),
+        };
+        std::fs::write(
+            sidecar.dir.path().join("settings.json"),
+            settings.to_string(),
+        )
+        .unwrap();
+        sidecar.restart();
+        sidecar
+    }
+
+    pub fn addr(&self) -> SocketAddr {
+        self.port.addr()
+    }
+
+    /// The filter's `sidecar` setting.
+    pub fn setting(&self) -> Value {
+        json!({"cluster": cluster_name(self.addr()), "token": SIDECAR_TOKEN})
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&self) {
+        *self.process.lock().unwrap() = None;
+    }
+
+    pub fn restart(&self) {
+        self.restart_under(&[]);
+    }
+
+    /// Restarts it through a command that runs its arguments, such as `prlimit`.
+    pub fn restart_under(&self, wrapper: &[&str]) {
+        self.kill();
+        let mut command = Command::new("env");
+        command
+            .args(["-u", "TENURE_TOKEN", "-u", "TENURE_REDIS"])
+            .args(wrapper)
+            .arg(tenure().get_program());
+        command.args([
+            "serve",
+            "--config",
+            "settings.json",
+            "--listen",
+            &self.addr().to_string(),
+        ]);
+        let process = Process::spawn(command.current_dir(&self.dir));
+        process.wait_for_port(self.addr());
+        *self.process.lock().unwrap() = Some(process);
+    }
+
+    pub fn with_process<T>(&self, act: impl FnOnce(&Process) -> T) -> T {
+        act(self.process.lock().unwrap().as_ref().unwrap())
+    }
+
+    pub fn send(&self, request: Request) -> Response {
+        Connection::open(self.addr())
+            .send(request.header("authorization", format!("Bearer {SIDECAR_TOKEN}")))
+    }
+
+    pub fn post(&self, path: &str, message: Value) -> Response {
+        self.send(request("POST", path).body(message.to_string()))
+    }
+
+    /// A sample of `/metrics`, by its name and labels without the common prefix.
+    pub fn metric(&self, name: &str) -> f64 {
+        let (page, prefix) = (
+            self.send(get("/metrics")).text(),
+            format!("tenure_sidecar_{name} "),
+        );
+        page.lines()
+            .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
+            .unwrap_or(0.0)
+    }
+
+    #[track_caller]
+    pub fn wait_for_caches(&self, count: usize) {
+        eventually(&format!("{count} caches are connected"), || {
+            self.send(get("/"))
+                .text()
+                .matches("<td>connected</td>")
+                .count()
+                == count
+        });
+    }
+}
+
+/// `redis-server` from the PATH, where `make test` puts it. It keeps nothing when it ends.
+pub struct Redis {
+    port: Port,
+    process: Mutex<Option<Process>>,
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        let redis = Self {
+            port: Port::reserve(),
+            process: Mutex::default(),
+        };
+        redis.restart();
+        redis
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://{}", self.port.addr())
+    }
+
+    pub fn kill(&self) {
+        *self.process.lock().unwrap() = None;
+    }
+
+    pub fn restart(&self) {
+        self.kill();
+        let (address, mut command) = (self.port.addr(), Command::new("redis-server"));
+        command.args([
+            "--bind",
+            &address.ip().to_string(),
+            "--port",
+            &address.port().to_string(),
+            "--save",
+            "",
+        ]);
+        let process = Process::spawn(&mut command);
+        process.wait_for_port(address);
+        *self.process.lock().unwrap() = Some(process);
+    }
+
+    /// Sends one inline command.
+    pub fn command(&self, command: &str) {
+        use std::io::{BufRead, Write};
+        let mut connection = Connection::open(self.port.addr());
+        write!(connection.stream().get_mut(), "{command}\r\n").unwrap();
+        assert!(connection.stream().fill_buf().unwrap().starts_with(b"+OK"));
+    }
+}

@@ -1,0 +1,590 @@
+//! Leases and fleet purges, with the real sidecar.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use crate::harness::*;
+use crate::history::{self, let_it_run};
+use crate::invalidation::survivors;
+
+pub fn origin_role(application: &Origin, sidecar: &Sidecar, name: Option<&str>) -> Proxy {
+    let mut settings = json!({"role": "origin", "sidecar": sidecar.setting()});
+    name.inspect(|name| settings["name"] = json!(name));
+    Setup::new(application.addr())
+        .cluster(sidecar.addr())
+        .settings(settings)
+        .start()
+}
+
+fn cache_setup(upstream: std::net::SocketAddr, sidecar: &Sidecar, mut settings: Value) -> Setup {
+    settings["sidecar"] = sidecar.setting();
+    Setup::new(upstream)
+        .cluster(sidecar.addr())
+        .settings(settings)
+}
+
+struct Mesh<const N: usize> {
+    application: Origin,
+    sidecar: Sidecar,
+    front: Proxy,
+    caches: [Proxy; N],
+}
+
+/// Tests that check which reads hit must not lose their volume lease on a busy machine.
+fn patient() -> Value {
+    json!({"leases": {"volume": "3s"}})
+}
+
+fn mesh<const N: usize>(application: Origin, sidecar: Value, service: Option<&str>) -> Mesh<N> {
+    let sidecar = Sidecar::start(sidecar);
+    let front = origin_role(&application, &sidecar, service);
+    let caches = [(); N].map(|()| {
+        cache_setup(front.addr(), &sidecar, json!({"consistency": "invalidate"})).start()
+    });
+    sidecar.wait_for_caches(N);
+    Mesh {
+        application,
+        sidecar,
+        front,
+        caches,
+    }
+}
+
+/// Reads until both workers answer from a lease, and gives the body.
+#[track_caller]
+pub fn leased(cache: &Proxy, path: &str) -> String {
+    let is_leased = || cache.get(path).cache_status("detail").as_deref() == Some("leased");
+    eventually(&format!("{path} is leased"), || is_leased() && is_leased());
+    cache.get(path).text()
+}
+
+#[track_caller]
+fn confirmed(response: Response) {
+    response.has_header("cache-invalidation", "confirmed");
+}
+
+#[test]
+fn a_no_cache_response_is_reused_until_a_write_and_never_after() {
+    let Mesh {
+        application,
+        front,
+        caches,
+        sidecar: _sidecar,
+    } = mesh::<2>(history::application(), patient(), None);
+    for version in 0..4 {
+        assert_eq!(
+            caches.each_ref().map(|cache| leased(cache, "/1")),
+            [version, version].map(|version| version.to_string())
+        );
+        let asked = application.count("/1");
+        caches[0]
+            .get("/1")
+            .is_hit()
+            .has_header("cache-control", "no-cache");
+        assert_eq!(application.count("/1"), asked);
+        confirmed([&front, &caches[0]][version % 2].send(request("PUT", "/1")));
+        for cache in caches.iter().chain(&caches) {
+            cache.get("/1").has_body((version + 1).to_string());
+        }
+    }
+}
+
+#[test]
+fn a_write_revokes_its_url_its_locations_and_its_groups_and_nothing_else() {
+    let Mesh {
+        application,
+        front,
+        caches: [cache],
+        sidecar: _sidecar,
+    } = mesh(Origin::start(), patient(), None);
+    application.handle(|request| {
+        let groups = if request.path() == "/grouped" {
+            "\"news\""
+        } else {
+            ""
+        };
+        Reply::ok("x")
+            .cache_control("no-cache")
+            .header("cache-groups", groups)
+    });
+    let paths = [
+        "/item?view=full",
+        "/located",
+        "/named",
+        "/grouped",
+        "/other",
+    ];
+    let left_after = |reply: Reply| {
+        paths.iter().for_each(|path| _ = leased(&cache, path));
+        application.on("/item", reply);
+        let outcome = front
+            .send(request("POST", "/item"))
+            .headers
+            .get("cache-invalidation");
+        application.unscript("/item");
+        (outcome, paths.map(|path| cache.get(path).hit()))
+    };
+    let naming = Reply::status(201)
+        .header("location", "/located")
+        .header("content-location", "named");
+    let naming = naming
+        .header("cache-group-invalidation", "\"news\"")
+        .body(noise(1, 200_000));
+    assert_eq!(
+        left_after(naming),
+        (Some("confirmed".into()), [false, false, false, false, true])
+    );
+    assert_eq!(left_after(Reply::status(403)), (None, [true; 5]));
+    assert_eq!(
+        left_after(Reply::hang_up()),
+        (Some("unconfirmed".into()), [false, true, true, true, true])
+    );
+}
+
+#[test]
+fn a_write_whose_client_leaves_still_revokes() {
+    let Mesh {
+        application,
+        front,
+        caches: [cache],
+        sidecar: _sidecar,
+    } = mesh(Origin::start(), patient(), None);
+    let (gate, page) = (Gate::new(), |body| {
+        Reply::ok(body).cache_control("no-cache")
+    });
+    application.on("/", page("old"));
+    leased(&cache, "/");
+    let asked = application.count("/");
+    application.script("/", [Reply::status(204).held(&gate), page("new")]);
+    let write = front.start(request("PUT", "/"));
+    application.wait_for("/", asked + 1);
+    drop(write);
+    eventually("the lease is revoked", || cache.get("/").text() == "new");
+    gate.open();
+}
+
+#[test]
+fn a_revocation_that_overtakes_the_response_wins() {
+    let Mesh {
+        application,
+        front,
+        caches: [cache],
+        sidecar: _sidecar,
+    } = mesh(Origin::start(), patient(), None);
+    let (gate, page) = (Gate::new(), |body| {
+        Reply::ok(body).cache_control("no-cache")
+    });
+    application.script(
+        "/",
+        [page("old").held(&gate), Reply::status(204), page("new")],
+    );
+    let mut read = cache.start(get("/"));
+    application.wait_for("/", 1);
+    confirmed(front.send(request("PUT", "/")));
+    gate.open();
+    read.finish().has_body("old");
+    assert_eq!(leased(&cache, "/"), "new");
+}
+
+#[test]
+fn a_lease_overrides_neither_privacy_nor_a_clients_reload() {
+    let Mesh {
+        application,
+        caches: [cache],
+        sidecar: _sidecar,
+        front: _front,
+    } = mesh(Origin::start(), patient(), None);
+    application.handle(|request| {
+        Reply::ok("x")
+            .cache_control(&request.path()[1..])
+            .header("etag", "\"1\"")
+    });
+    leased(&cache, "/no-cache");
+    for request in [
+        get("/no-store"),
+        get("/private"),
+        get("/no-cache").header("authorization", "a"),
+        get("/no-cache").header("cache-control", "no-cache"),
+    ] {
+        cache.send(request.clone());
+        cache.send(request).is_miss();
+    }
+}
+
+#[test]
+fn clients_can_neither_forge_nor_see_lease_fields() {
+    let Mesh {
+        application,
+        front,
+        caches: [cache],
+        sidecar,
+    } = mesh(history::application(), patient(), None);
+    let forged = r#"v=1, id="0000000000000001", cache="0000000000000001", url=:YS8x:, key=::, gap=0, mac=:AAAAAAAAAAAAAAAAAAAAAA==:"#;
+    front
+        .send(get("/1").header("cache-lease", forged))
+        .has_body("0")
+        .lacks_header("cache-lease");
+    assert_eq!(
+        sidecar.metric("registrations_total{outcome=\"granted\"}"),
+        0.0
+    );
+    for request in [
+        get("/1"),
+        get("/1"),
+        get("/1").header("cache-control", "no-cache"),
+        get("/1").header("if-match", "*"),
+        head("/2"),
+    ] {
+        cache
+            .send(request.header("cache-lease", forged))
+            .has_status(200)
+            .lacks_header("cache-lease");
+    }
+    assert!(
+        application
+            .all_requests()
+            .iter()
+            .all(|request| !request.headers.has("cache-lease"))
+    );
+}
+
+#[test]
+fn an_origin_without_tenure_and_a_client_that_is_not_tenure_behave_as_before() {
+    let (application, sidecar) = (history::application(), Sidecar::start(patient()));
+    application.on("/fresh", Reply::fresh("x"));
+    application.on(
+        "/boastful",
+        Reply::ok("x").cache_control("no-cache").header(
+            "cache-lease",
+            r#"v=1, id="0000000000000001", epoch="0000000000000001", length=99999"#,
+        ),
+    );
+    for consistency in ["invalidate", "split"] {
+        let cache = cache_setup(
+            application.addr(),
+            &sidecar,
+            json!({"consistency": consistency}),
+        )
+        .start();
+        for round in 0..3 {
+            assert_eq!(
+                ["/1", "/fresh", "/boastful"].map(|path| cache.get(path).hit()),
+                [false, round > 0, false]
+            );
+        }
+    }
+    let front = origin_role(&application, &sidecar, None);
+    let asked = application.count("/fresh");
+    (0..2).for_each(|_| {
+        _ = front
+            .get("/fresh")
+            .has_body("x")
+            .lacks_header("cache-lease")
+            .lacks_header("cache-status")
+    });
+    assert_eq!(application.count("/fresh"), asked + 2);
+}
+
+#[test]
+fn poll_validates_every_read_however_fresh() {
+    let (origin, cache) = start(json!({"consistency": "poll", "stale_if_error": "1h"}));
+    origin.script(
+        "/",
+        [
+            Reply::fresh("x").header("etag", "\"1\""),
+            Reply::not_modified(),
+        ],
+    );
+    cache.get("/").is_stored();
+    (0..3).for_each(|_| {
+        _ = cache
+            .get("/")
+            .is_revalidated()
+            .because("unleased")
+            .has_body("x")
+    });
+    origin.stop();
+    cache.get("/").has_status(503);
+}
+
+#[test]
+fn split_polls_and_leases_only_once_that_pays() {
+    let (application, sidecar) = (history::application(), Sidecar::start(patient()));
+    application.on("/lasting", Reply::fresh("x").header("etag", "\"1\""));
+    let front = origin_role(&application, &sidecar, None);
+    let cache = cache_setup(front.addr(), &sidecar, json!({"consistency": "split"})).start();
+    (2..8).for_each(|object| _ = cache.get(&format!("/{object}")).is_stored());
+    eventually("the worker has ticked", || {
+        cache.stat("leases_declined") == 6
+    });
+    assert_eq!(
+        (sidecar.metric("caches"), sidecar.metric("leases")),
+        (0.0, 0.0)
+    );
+
+    leased(&cache, "/1");
+    // A fresh object that turns out to be hot is promoted in the background.
+    leased(&cache, "/lasting");
+    eventually("the leases are counted", || sidecar.metric("leases") == 2.0);
+    confirmed(front.send(request("PUT", "/1")));
+    cache.get("/1").has_body("1");
+}
+
+#[test]
+fn without_the_sidecar_reads_go_on_writes_are_unconfirmed_and_revocations_follow() {
+    let Mesh {
+        front,
+        caches: [cache],
+        sidecar,
+        application: _application,
+    } = mesh(history::application(), json!({}), None);
+    leased(&cache, "/1");
+    sidecar.kill();
+    front
+        .send(request("PUT", "/1"))
+        .has_status(200)
+        .has_header("cache-invalidation", "unconfirmed");
+    eventually("the volume lease runs out", || {
+        cache.get("/1").has_status(200).text() == "1"
+    });
+    (0..4).for_each(|_| _ = cache.get("/1").is_miss().has_body("1"));
+    sidecar.restart();
+    eventually("the revocation is repeated", || {
+        sidecar.metric("revocation_seconds_count") > 0.0
+    });
+    assert_eq!(leased(&cache, "/1"), "1");
+}
+
+#[test]
+fn past_its_quota_a_cache_is_declined_and_validates() {
+    let settings = json!({"leases": {"volume": "3s", "quota": 2}});
+    let Mesh {
+        caches: [cache],
+        sidecar,
+        front: _front,
+        application: _application,
+    } = mesh(history::application(), settings, None);
+    ["/1", "/2"]
+        .into_iter()
+        .for_each(|path| _ = leased(&cache, path));
+    (0..3).for_each(|_| _ = cache.get("/3").is_miss().has_body("0"));
+    assert_eq!(
+        sidecar.metric("registrations_total{outcome=\"quota\"}"),
+        3.0
+    );
+}
+
+fn fleet_purge(sidecar: &Sidecar, token: &str, args: &[&str]) -> (bool, String) {
+    let mut command = tenure();
+    command
+        .args(["purge", "--sidecar", &format!("http://{}", sidecar.addr())])
+        .args(args)
+        .env("TENURE_TOKEN", token);
+    let output = command.output().unwrap();
+    (
+        output.status.success(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
+}
+
+#[test]
+fn tenure_purge_reaches_every_connected_cache_leased_or_not() {
+    let (origin, sidecar) = (Origin::start(), Sidecar::start(patient()));
+    origin.handle(|request| Reply::fresh("x").header("surrogate-key", &request.path()[1..2]));
+    let caches = [(); 2].map(|()| cache_setup(origin.addr(), &sidecar, json!({})).start());
+    sidecar.wait_for_caches(2);
+    let purges: [(&[&str], _); 5] = [
+        (&["http://site.test/a/1"], [false, true, true]),
+        (&["--prefix", "https://SITE.test/a/"], [false, false, true]),
+        (&["--host", "other.test"], [true, true, false]),
+        (&["--tag", "b"], [true, true, false]),
+        (&["--all", "--soft"], [false; 3]),
+    ];
+    for (args, left) in purges {
+        let stored = || [get("/a/1"), get("/a/2"), get("/b").host("other.test")];
+        let purge = || {
+            assert!(
+                matches!(fleet_purge(&sidecar, SIDECAR_TOKEN, args), (true, said) if said.contains("2 of 2 caches confirmed"))
+            )
+        };
+        let first = survivors(&caches[0], stored(), || {
+            assert_eq!(survivors(&caches[1], stored(), purge), left, "{args:?}")
+        });
+        assert_eq!(first, left, "{args:?}");
+    }
+    assert!(
+        matches!(fleet_purge(&sidecar, "wrong", &["--all"]), (false, said) if said.contains("401"))
+    );
+    assert!(
+        matches!(fleet_purge(&sidecar, SIDECAR_TOKEN, &["site.test/a"]), (false, said) if said.contains("http://"))
+    );
+    sidecar
+        .post("/v1/purges", json!({"tag": "a", "all": true}))
+        .has_status(400);
+    Sidecar::start(json!({"token": null}))
+        .post("/v1/purges", json!({"all": true}))
+        .has_status(403);
+}
+
+#[test]
+fn the_watcher_finds_a_change_that_bypassed_the_proxy_and_update_mode_delivers_it() {
+    for (service, update) in [("watched", false), ("updated", true)] {
+        let (application, version) = (Origin::start(), Arc::new(AtomicU64::new(1)));
+        let current = version.clone();
+        application.handle(move |_| {
+            Reply::ok(current.load(Ordering::SeqCst).to_string()).cache_control("no-cache")
+        });
+        let mut settings = patient();
+        settings["watch"] = json!([{"service": service, "origin": format!("http://{}", application.addr()), "interval": "100ms", "update": update}]);
+        let Mesh {
+            caches,
+            application,
+            sidecar: _sidecar,
+            front: _front,
+        } = mesh::<2>(application, settings, Some(service));
+        leased(&caches[0], "/");
+        application.wait_for("/", application.count("/") + 3);
+        caches
+            .iter()
+            .for_each(|cache| assert_eq!(leased(cache, "/"), "1"));
+        version.store(2, Ordering::SeqCst);
+        for cache in &caches {
+            let probe = if update {
+                get("/").header("cache-control", "only-if-cached")
+            } else {
+                get("/")
+            };
+            eventually("the new version is there", || {
+                cache.send(probe.clone()).text() == "2"
+            });
+        }
+        assert_eq!(application.last("/").value("host"), HOST);
+    }
+}
+
+#[test]
+fn no_read_is_stale_while_the_authority_is_killed_and_a_cache_is_frozen() {
+    let Mesh {
+        application,
+        sidecar,
+        front,
+        caches,
+    } = mesh::<2>(history::application(), json!({}), None);
+    application.keep_no_record();
+    let settings = json!({"consistency": "split", "leases": {"unleased": "poll"}});
+    let frozen = cache_setup(front.addr(), &sidecar, settings)
+        .own_envoy()
+        .start();
+    let disturb = || {
+        let_it_run();
+        frozen.envoy().process.signal(Signal::STOP);
+        let_it_run();
+        frozen.envoy().process.signal(Signal::CONT);
+        let_it_run();
+        sidecar.restart();
+        let_it_run();
+    };
+    let findings = history::record(
+        &[caches[0].addr(), caches[1].addr(), frozen.addr()],
+        front.addr(),
+        history::wanted_reads(),
+        disturb,
+    );
+    findings.keep_the_promise();
+    // The volume lease of one second ended every wait, and not the five seconds of `write_timeout`.
+    assert!(findings.longest_write < Duration::from_secs(4), "{findings:?}");
+}
+
+#[test]
+#[ignore = "a measurement; `make bench-leases` runs it"]
+fn measure_what_confirming_adds() {
+    let Mesh {
+        application,
+        sidecar,
+        front,
+        caches,
+    } = mesh::<3>(history::application(), json!({}), None);
+    let plain = Setup::new(application.addr()).without_tenure().start();
+    let mut to_sidecar = Connection::open(sidecar.addr());
+    let purge = request("POST", "/v1/purges")
+        .header("authorization", format!("Bearer {SIDECAR_TOKEN}"))
+        .body(r#"{"url": "http://site.test/1"}"#);
+    let mut times: [Vec<Duration>; 3] = Default::default();
+    for round in 0..900 {
+        caches.iter().for_each(|cache| _ = leased(cache, "/1"));
+        let began = Instant::now();
+        match round % 3 {
+            0 => drop(plain.send(request("PUT", "/2"))),
+            1 => confirmed(front.send(request("PUT", "/1"))),
+            _ => {
+                _ = to_sidecar
+                    .send(purge.clone())
+                    .has_body(r#"{"confirmed":3,"lapsed":0}"#)
+            }
+        }
+        times[round % 3].push(began.elapsed());
+    }
+    for (name, mut times) in [
+        "write through plain Envoy",
+        "confirmed write",
+        "fleet purge",
+    ]
+    .into_iter()
+    .zip(times)
+    {
+        times.sort();
+        println!(
+            "{name}: median {:.2?} (10% {:.2?}, 90% {:.2?})",
+            times[150], times[30], times[270]
+        );
+    }
+}
+
+#[test]
+fn replicas_on_redis_are_one_authority_and_survive_its_loss() {
+    let (application, redis) = (history::application(), Redis::start());
+    application.keep_no_record();
+    let replicas = [(); 2].map(|()| Sidecar::start(json!({"redis": redis.url()})));
+    let name = format!("replicas-{}", replicas[0].addr().port());
+    let endpoints = replicas
+        .each_ref()
+        .map(|replica| json!({"endpoint": {"address": address(replica.addr())}}));
+    let cluster = json!({"name": name, "connect_timeout": "1s", "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": endpoints}]}});
+    let proxy = |upstream, mut settings: Value| {
+        settings["sidecar"] = json!({"cluster": name, "token": SIDECAR_TOKEN});
+        Setup::new(upstream)
+            .raw_cluster(cluster.clone())
+            .settings(settings)
+            .start()
+    };
+    let front = proxy(application.addr(), json!({"role": "origin"}));
+    let caches = [(); 2].map(|()| proxy(front.addr(), json!({"consistency": "invalidate"})));
+    replicas
+        .iter()
+        .for_each(|replica| replica.wait_for_caches(2));
+    let disturb = || {
+        let disturbances: [&dyn Fn(); 4] = [
+            &|| replicas[0].kill(),
+            &|| replicas[0].restart(),
+            &|| redis.command("FLUSHALL"),
+            &|| redis.restart(),
+        ];
+        for disturbance in disturbances {
+            let_it_run();
+            disturbance();
+        }
+        let_it_run();
+    };
+    history::record(
+        &caches.each_ref().map(Proxy::addr),
+        front.addr(),
+        history::wanted_reads(),
+        disturb,
+    )
+    .keep_the_promise();
+    leased(&caches[0], "/1");
+    replicas[1]
+        .post("/v1/purges", json!({"all": true}))
+        .has_body(r#"{"confirmed":2,"lapsed":0}"#);
+}
