@@ -19,13 +19,14 @@ struct View<'a> {
 }
 
 /// A reply that the cache has sent.
+#[derive(Clone)]
 pub struct Sent {
     /// Encoded.
-    fields: Vec<u8>,
-    object: Rc<Object>,
+    pub fields: Rc<Vec<u8>>,
+    pub object: Rc<Object>,
     /// How many fields it has if Envoy adds only the status and the length. Known only for a whole
     /// response that has both a type and a body, since Envoy meddles with any other.
-    plain_count: Option<usize>,
+    pub plain_count: Option<usize>,
 }
 
 impl<H: Host> Worker<H> {
@@ -37,10 +38,11 @@ impl<H: Host> Worker<H> {
         object: &Rc<Object>,
         status: CacheStatus,
         now: Millis,
-    ) {
+    ) -> Sent {
         let view = self.view(request, object, now);
         let sent = self.send(request, object, &view, status, now);
-        self.streams.insert(id, Stream::Replied(sent));
+        self.streams.insert(id, Stream::Replied(sent.clone()));
+        sent
     }
 
     /// Answers in place of `response`, whose headers have arrived.
@@ -202,7 +204,7 @@ impl<H: Host> Worker<H> {
             && !view.body.is_empty()
             && view.headers.contains("content-type");
         let plain_count = is_plain.then(|| all.clone().count() + 2);
-        let fields = Headers::encode_fields(all);
+        let fields = Rc::new(Headers::encode_fields(all));
         self.host.reply(view.status, &fields, &view.body);
         if !request.is_head() {
             self.metrics
@@ -219,11 +221,16 @@ impl<H: Host> Worker<H> {
     /// body, and adds the route's fields although the stored response has them. This undoes all that.
     pub(super) fn mend_reply(&mut self, sent: &Sent, field_count: usize) {
         let notes = &sent.object.head.notes;
-        if notes.replays_cleanly.get() && sent.plain_count == Some(field_count) {
-            return;
+        if !(notes.replays_cleanly.get() && sent.plain_count == Some(field_count)) {
+            self.inspect_reply(sent, field_count);
         }
+    }
+
+    #[cold]
+    fn inspect_reply(&mut self, sent: &Sent, field_count: usize) {
+        let notes = &sent.object.head.notes;
         let seen = self.host.headers(Side::Response);
-        let fields = Headers::decode(sent.fields.clone()).unwrap_or_default();
+        let fields = Headers::decode(sent.fields.to_vec()).unwrap_or_default();
         let added = route_fields::added_to_reply(&fields, &seen);
         let mut mended = seen.clone();
         if !added.is_empty() {
@@ -250,7 +257,7 @@ impl<H: Host> Worker<H> {
 
     /// A reply that replaces the origin's goes out unmended, but shows what its route adds.
     pub(super) fn learn_from_replacement(&mut self, route: &Route, sent: &Sent) {
-        let fields = Headers::decode(sent.fields.clone()).unwrap_or_default();
+        let fields = Headers::decode(sent.fields.to_vec()).unwrap_or_default();
         let added = route_fields::added_to_reply(&fields, &self.host.headers(Side::Response));
         self.known_routes.learn(route, &added);
     }

@@ -2,7 +2,7 @@
 
 use super::Route;
 use crate::config::{KeyRule, QueryRule, Rule};
-use crate::http::fields::{is_one_of, split, split_once, starts_with_ignoring_case};
+use crate::http::fields::{split, split_once, starts_with_ignoring_case};
 use crate::http::{Headers, Reason, Url, percent_decode};
 use crate::store::Key;
 
@@ -10,19 +10,22 @@ pub const MAX_KEY_BYTES: usize = 8 * 1024;
 
 /// Fields by which a client can change a response although no Vary names them: frameworks take them
 /// for the URL or the method, and Envoy's CORS filter echoes Origin.
-const ALWAYS_KEYED: [&str; 11] = [
-    ":scheme",
-    "origin",
-    "x-forwarded-host",
-    "x-forwarded-port",
-    "x-forwarded-prefix",
-    "x-forwarded-proto",
-    "x-forwarded-scheme",
-    "x-http-method-override",
-    "x-method-override",
-    "x-original-url",
-    "x-rewrite-url",
-];
+pub fn is_always_keyed(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b":scheme"
+            | b"origin"
+            | b"x-forwarded-host"
+            | b"x-forwarded-port"
+            | b"x-forwarded-prefix"
+            | b"x-forwarded-proto"
+            | b"x-forwarded-scheme"
+            | b"x-http-method-override"
+            | b"x-method-override"
+            | b"x-original-url"
+            | b"x-rewrite-url"
+    )
+}
 
 pub fn scheme(request: &Headers) -> &str {
     request.text(":scheme").unwrap_or("http")
@@ -117,10 +120,11 @@ pub fn has_extras(rule: &KeyRule) -> bool {
 }
 
 /// No name or value can hold a line feed, so lines cannot be confused.
-fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
-    for part in [name, b"=", value, b"\n"] {
-        out.extend_from_slice(part);
-    }
+pub fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.extend_from_slice(name);
+    out.push(b'=');
+    out.extend_from_slice(value);
+    out.push(b'\n');
 }
 
 fn extras(request: &Headers, rule: &KeyRule) -> Vec<u8> {
@@ -155,7 +159,7 @@ fn partition(request: &Headers, route: &Route) -> Vec<u8> {
     let mut out = Vec::with_capacity(route.name.len() + route.cluster.len() + 64);
     push_line(&mut out, &route.name, &route.cluster);
     for (name, value) in request.iter() {
-        if is_one_of(name, &ALWAYS_KEYED) {
+        if is_always_keyed(name) {
             push_line(
                 &mut out,
                 name.strip_prefix(b"x-forwarded-").unwrap_or(name),

@@ -13,6 +13,7 @@ use crate::consistency::{
     Reader, Tally, Terms, Verdict, Version,
 };
 use crate::http::Headers;
+use crate::http::directives::RequestDirectives;
 use crate::http::freshness::Reuse;
 use crate::http::status::Forward;
 use crate::store::{Contention, Ticket, Turn};
@@ -84,7 +85,7 @@ impl<H: Host> Worker<H> {
 
     pub(super) fn verdict(
         &mut self,
-        request: &Request,
+        directives: &RequestDirectives,
         found: Option<&Found>,
         ticket: &Ticket,
         now: Millis,
@@ -109,7 +110,7 @@ impl<H: Host> Worker<H> {
             };
             consistency::Found {
                 lease: found.object.head.notes.lease,
-                fresh: freshness.reuse(&request.directives, now) == Reuse::Fresh,
+                fresh: freshness.reuse(directives, now) == Reuse::Fresh,
                 lifetime: if freshness.no_cache {
                     0
                 } else {

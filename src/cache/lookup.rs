@@ -1,7 +1,7 @@
 //! Looking a request up, and then delivering, waiting or fetching (RFC 9111 section 4).
 
 use super::fetch::Fetch;
-use super::{Flow, Found, Host, Metric, Request, Side, Stream, StreamId, Worker};
+use super::{Flow, Found, Host, Metric, Request, Side, Stream, StreamId, Worker, key};
 use crate::consistency::{Lease, Verdict};
 use crate::http::freshness::{Freshness, Reuse};
 use crate::http::status::{CacheStatus, Forward};
@@ -100,7 +100,7 @@ impl<H: Host> Worker<H> {
         loop {
             self.prepare_verdict();
             let (found, ticket) = self.store.lookup(&request.key, &request.headers);
-            let verdict = self.verdict(&request, found.as_ref(), &ticket, now);
+            let verdict = self.verdict(&request.directives, found.as_ref(), &ticket, now);
             let need = match found.map(|found| self.judge_reuse(&request, found, verdict, now)) {
                 Some(Ok(hit)) => return self.hit(id, Read { request, waited }, hit, ticket, now),
                 Some(Err(need)) => need,
@@ -215,12 +215,9 @@ impl<H: Host> Worker<H> {
             },
         ) = (read, hit);
         let is_leased = ground == Some(Reason::Leased);
-        self.store.note_hit(&found, now);
-        self.metrics.count(Metric::Hits);
+        self.count_hit(&found, is_leased, now);
         self.metrics.add(Metric::Collapsed, waited.is_some().into());
-        if let Some(leasing) = &mut self.leasing {
-            leasing.count_read(Some(found.object.body.len() as u64), is_leased);
-        }
+
         let status = CacheStatus {
             hit: waited.is_none(),
             forward: waited.map(|waited| waited.why),
@@ -229,11 +226,33 @@ impl<H: Host> Worker<H> {
             detail: ground,
             ..CacheStatus::default()
         };
-        self.deliver(id, &request, &found.object, status, now);
+        let sent = self.deliver(id, &request, &found.object, status, now);
         if needs_refresh {
             self.refresh(request, found, ticket, now);
+        } else if waited.is_none()
+            && (is_leased || ground.is_none())
+            && !key::has_extras(&request.rule(&self.settings).key)
+        {
+            self.keep_ready(
+                &sent,
+                (&found, ticket),
+                if is_leased {
+                    Verdict::Leased
+                } else {
+                    Verdict::Unleased
+                },
+                now,
+            );
         }
         Flow::Stop
+    }
+
+    pub(super) fn count_hit(&mut self, found: &Found, is_leased: bool, now: Millis) {
+        self.store.note_hit(found, now);
+        self.metrics.count(Metric::Hits);
+        if let Some(leasing) = &mut self.leasing {
+            leasing.count_read(Some(found.object.body.len() as u64), is_leased);
+        }
     }
 
     pub(super) fn wake(&self, queues: &[Queue], ticket: &Ticket) {

@@ -24,6 +24,7 @@ mod lookup;
 pub mod metrics;
 mod origin;
 mod purge;
+mod ready;
 mod refresh;
 mod request;
 mod route_fields;
@@ -41,6 +42,7 @@ pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
 use self::leases::Leasing;
 use self::lookup::Read;
 use self::metrics::{Metric, Metrics};
+use self::ready::ReadyReplies;
 use self::refresh::{Rewrite, Sequel};
 pub use self::request::DEBUG_FIELD;
 use self::request::Request;
@@ -107,6 +109,7 @@ struct Worker<H> {
     /// The memory that all captures hold.
     capturing: usize,
     known_routes: KnownRoutes,
+    ready: ReadyReplies,
     leasing: Option<Leasing>,
     metrics: Metrics,
 }
@@ -137,22 +140,48 @@ impl<H: Host> Worker<H> {
             waiters: FxHashMap::default(),
             capturing: 0,
             known_routes: KnownRoutes::new(),
+            ready: ReadyReplies::new(),
             host,
         };
         worker.join_holder()?;
         Ok(worker)
     }
 
-    /// The request's headers, once the fields that only Tenure may set are gone from it.
-    fn request_headers(&self) -> Headers {
-        let mut headers = self.host.headers(Side::Request);
+    #[inline(never)]
+    fn receive(
+        &mut self,
+        id: StreamId,
+        mut headers: Headers,
+        has_body: bool,
+        route: Option<Route>,
+    ) -> Flow {
+        // Only Tenure may set these.
         for name in [consistency::FIELD] {
             if headers.contains(name) {
                 headers.remove(name);
                 self.host.remove_header(Side::Request, name);
             }
         }
-        headers
+        match headers.get(":method").unwrap_or_default() {
+            b"GET" | b"HEAD" => {}
+            b"PURGE" => return self.on_purge(id, &headers),
+            method if tags::is_safe(method) => {
+                return self.pass(id, Forward::Method, Reason::Method);
+            }
+            _ => return self.begin_write(id, headers),
+        }
+        let request = match request::obstacle(&headers, has_body) {
+            Some(reason) => Err(reason),
+            None => Request::new(
+                headers,
+                route.unwrap_or_else(|| self.host.route()),
+                &self.settings,
+            ),
+        };
+        match request {
+            Ok(request) => self.lookup(id, Read::new(request)),
+            Err(reason) => self.pass(id, Forward::Bypass, reason),
+        }
     }
 
     fn pass(&mut self, id: StreamId, forward: Forward, reason: Reason) -> Flow {
@@ -205,22 +234,15 @@ impl<H: Host> Worker<H> {
 
 impl<H: Host> Filter for Worker<H> {
     fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
-        let headers = self.request_headers();
-        match headers.get(":method").unwrap_or_default() {
-            b"GET" | b"HEAD" => {}
-            b"PURGE" => return self.on_purge(id, &headers),
-            method if tags::is_safe(method) => {
-                return self.pass(id, Forward::Method, Reason::Method);
-            }
-            _ => return self.begin_write(id, headers),
+        let headers = self.host.headers(Side::Request);
+        if has_body || !self.ready.sign(&headers) {
+            self.ready.put_down();
+            return self.receive(id, headers, has_body, None);
         }
-        let request = match request::obstacle(&headers, has_body) {
-            Some(reason) => Err(reason),
-            None => Request::new(headers, self.host.route(), &self.settings),
-        };
-        match request {
-            Ok(request) => self.lookup(id, Read::new(request)),
-            Err(reason) => self.pass(id, Forward::Bypass, reason),
+        let route = self.host.route();
+        match self.repeat_reply(id, &headers, &route) {
+            Some(()) => Flow::Stop,
+            None => self.receive(id, headers, has_body, Some(route)),
         }
     }
 
@@ -280,6 +302,7 @@ impl<H: Host> Filter for Worker<H> {
     fn on_tick(&mut self) {
         let now = self.host.now();
         self.release_overdue_waiters(now);
+        self.ready.drop_expired(now);
         self.update_holder(|_| {});
         if let Err(error) = self.store.tick(now) {
             log::debug!("upkeep is put off: {error}");

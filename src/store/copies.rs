@@ -6,7 +6,7 @@ use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
 use super::page::Address;
-use super::{Found, Object, Ticket, Version};
+use super::{Found, Object, Ticket};
 use crate::config::MIB;
 
 const MAX_BYTES: u64 = 32 * MIB;
@@ -18,8 +18,6 @@ const COPY_OVERHEAD: u64 = 1024;
 pub struct Copy<N> {
     pub found: Found<N>,
     pub ticket: Ticket,
-    /// The stamp under which all this was true, if one was read beforehand.
-    pub stamp: Option<Version>,
 }
 
 impl<N> Copy<N> {

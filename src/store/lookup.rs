@@ -7,7 +7,8 @@ use super::copies::Copy;
 use super::object::{of_generation, shared_body, split_head};
 use super::page::{Page, kind};
 use super::{
-    Address, Entry, Found, Head, Key, Notes, Object, Sha256, SharedData, Store, Ticket, Version,
+    Address, Entry, Found, Head, Key, Notes, Object, Proof, Sha256, SharedData, Store, Ticket,
+    Version,
 };
 use crate::http::Headers;
 
@@ -31,11 +32,24 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             .find(|copy| suits(&copy.found.object.head))
         {
             stamp = Some(self.index.stamp(number));
-            if stamp == copy.stamp {
+            if stamp == copy.found.stamp {
                 return (Some(copy.found.clone()), copy.ticket);
             }
         }
         self.look_in_page(key, request, resource, stamp)
+    }
+
+    /// What the proof's lookup would find now, if that has not changed.
+    pub fn confirm(&self, proof: &Proof<N>) -> Option<Found<N>> {
+        let stamp = self
+            .index
+            .stamp(self.index.page_of(proof.entry.address.key));
+        let object = proof.object.upgrade().filter(|_| stamp == proof.stamp)?;
+        Some(Found {
+            object,
+            entry: proof.entry,
+            stamp: Some(stamp),
+        })
     }
 
     /// A ticket for storing a response that no lookup asked for.
@@ -69,10 +83,10 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             match self.choose_variant(&page, key, request, &mut ticket.address) {
                 Ok(None) => return (None, ticket),
                 Ok(Some(found)) => {
+                    let found = Found { stamp, ..found };
                     let copy = Copy {
                         found: found.clone(),
                         ticket,
-                        stamp,
                     };
                     self.copies.keep(copy, self.index.tuning().capacity);
                     return (Some(found), ticket);
@@ -127,7 +141,11 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             Fate::StaleSince(time) if entry.stale_since == 0 => entry.stale_since = time,
             Fate::StaleSince(_) | Fate::Spared => {}
         }
-        Ok(Some(Found { object, entry }))
+        Ok(Some(Found {
+            object,
+            entry,
+            stamp: None,
+        }))
     }
 
     fn read_slot(&self, entry: &Entry) -> Option<Vec<u8>> {

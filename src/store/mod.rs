@@ -17,7 +17,7 @@ mod tests;
 mod write;
 
 use std::hash::{Hash, Hasher};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use siphasher::sip::SipHasher13;
 
@@ -54,9 +54,26 @@ pub struct Store<D, N> {
 pub struct Found<N> {
     pub object: Rc<Object<N>>,
     entry: Entry,
+    /// The stamp under which it was found, if one was read beforehand.
+    stamp: Option<Version>,
+}
+
+/// Lets a lookup be repeated for the price of its stamp, while the worker has its copy.
+pub struct Proof<N> {
+    object: Weak<Object<N>>,
+    entry: Entry,
+    stamp: Version,
 }
 
 impl<N> Found<N> {
+    pub fn proof(&self) -> Option<Proof<N>> {
+        Some(Proof {
+            object: Rc::downgrade(&self.object),
+            entry: self.entry,
+            stamp: self.stamp?,
+        })
+    }
+
     /// When a soft purge made it stale.
     pub fn stale_since(&self) -> Option<Millis> {
         Some(self.entry.stale_since).filter(|&since| since != 0)
@@ -72,7 +89,7 @@ impl<N> Clone for Found<N> {
     fn clone(&self) -> Self {
         Self {
             object: self.object.clone(),
-            entry: self.entry,
+            ..*self
         }
     }
 }

@@ -493,7 +493,10 @@ fn no_read_is_stale_while_the_authority_is_killed_and_a_cache_is_frozen() {
     );
     findings.keep_the_promise();
     // The volume lease of one second ended every wait, and not the five seconds of `write_timeout`.
-    assert!(findings.longest_write < Duration::from_secs(4), "{findings:?}");
+    assert!(
+        findings.longest_write < Duration::from_secs(4),
+        "{findings:?}"
+    );
 }
 
 #[test]
