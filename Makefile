@@ -13,7 +13,7 @@ WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$
 # $(call publish,FILE,NAME) replaces dist/NAME in one step, since something may be reading it.
 publish = mkdir -p dist && cp "$(1)" dist/.$(2).$$$$ && mv dist/.$(2).$$$$ dist/$(2)
 
-.PHONY: build wasm run test e2e lint dist install clean help
+.PHONY: build wasm run run-tier test e2e lint dist install clean help
 
 build: wasm ## Build dist/tenure.wasm and dist/tenure
 	cargo build --locked --release
@@ -26,6 +26,9 @@ wasm: ## Build only the filter (WASM_PROFILE=wasm-dev is quicker)
 run: wasm ## Start a local cache, in front of an example site or ORIGIN=http://host:port
 	cargo build --locked
 	@$(WITH_ENVOY) exec "$(CARGO_TARGET_DIR)/debug/tenure" up $${ORIGIN:+--origin "$$ORIGIN"} $(ARGS)
+
+run-tier: ## Start the two regions of envoy/tier/topology.yaml, in front of an example site or ORIGIN
+	@$(MAKE) --no-print-directory run ARGS="--topology envoy/tier/topology.yaml --workers 1 $(ARGS)"
 
 test: wasm ## Run the unit, property and real-Envoy tests
 	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked

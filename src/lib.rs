@@ -29,6 +29,8 @@ pub mod simulate;
 pub mod cache;
 
 pub mod consistency;
+pub mod dedup;
+pub mod tier;
 
 pub mod store;
 

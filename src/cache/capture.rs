@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
+use md5::Md5;
 use sha2::{Digest, Sha256};
 
 use super::fetch::{Fetch, whole_of};
 use super::refresh::Sequel;
 use super::{Host, Notes, Stream, StreamId, Worker};
 use crate::config::{Consistency, MIB};
+use crate::dedup::fields;
 use crate::http::{Headers, Reason};
 use crate::store::{Head, SHARED_BODY_MIN, SUFFIX_ROOM};
 use crate::time::Millis;
@@ -28,6 +30,8 @@ pub struct Capture {
 pub struct Body {
     bytes: Vec<u8>,
     hasher: Sha256,
+    /// Only a mirror's file needs one, and is shared however small it is.
+    md5: Option<Md5>,
     hashed: usize,
 }
 
@@ -38,9 +42,10 @@ impl Body {
         } else {
             self.bytes.extend_from_slice(&chunk);
         }
-        if self.bytes.len() >= SHARED_BODY_MIN {
-            self.hasher
-                .update(self.bytes.get(self.hashed..).unwrap_or_default());
+        if self.bytes.len() >= SHARED_BODY_MIN || self.md5.is_some() {
+            let unhashed = self.bytes.get(self.hashed..).unwrap_or_default();
+            self.hasher.update(unhashed);
+            self.md5.iter_mut().for_each(|md5| md5.update(unhashed));
             self.hashed = self.bytes.len();
         }
     }
@@ -98,7 +103,7 @@ impl<H: Host> Worker<H> {
         self.capturing += held;
         let body = Body {
             bytes: Vec::with_capacity(held),
-            ..Body::default()
+            ..self.body_for(&head)
         };
         self.streams.insert(
             id,
@@ -110,6 +115,15 @@ impl<H: Host> Worker<H> {
             })),
         );
         Ok(())
+    }
+
+    pub(super) fn body_for(&self, head: &Head<Notes>) -> Body {
+        let is_mirrored = self.settings.mirrors.place(&head.key.url).is_some()
+            && fields::is_plain_file(&head.headers);
+        Body {
+            md5: is_mirrored.then(Md5::new),
+            ..Body::default()
+        }
     }
 
     fn can_hold(&self, more: usize) -> bool {
@@ -202,7 +216,13 @@ impl<H: Host> Worker<H> {
                 head.headers.set("content-length", length.to_string());
             }
             head.digest = (body.hashed > 0).then(|| body.hasher.finalize().into());
-            self.put(fetch, head, Rc::new(body.bytes), now)
+            let digests = body.md5.map(|md5| md5.finalize().into()).zip(head.digest);
+            let mirrored = digests.map(|digests| (fields::version(&head.headers), digests));
+            self.put(fetch, head, Rc::new(body.bytes), now).map(|()| {
+                mirrored
+                    .into_iter()
+                    .for_each(|(version, digests)| self.map_digests(fetch, version, digests, now))
+            })
         };
         outcome.inspect_err(|&reason| self.end_unstored(fetch, reason))
     }

@@ -14,8 +14,9 @@ use crate::http::conditional::{self, CLIENT_CONDITIONS};
 use crate::http::freshness::{Freshness, initial_age};
 use crate::http::status::CacheStatus;
 use crate::http::storable::Exchange;
-use crate::http::{Headers, Reason, fields, range};
+use crate::http::{Headers, Purge, Reason, Scope, date, fields, range};
 use crate::store::{Fetched, Head, Ticket, Turn};
+use crate::tier;
 use crate::time::Millis;
 
 /// A request on its way to the origin.
@@ -54,10 +55,30 @@ impl Fetch {
 
     /// The stored response whose validators the request carries.
     pub fn validated(&self) -> Option<&Found> {
+        self.need.stale.as_ref().filter(|stale| {
+            let head = &stale.object.head;
+            !head.notes.is_borrowed && conditional::has_validator(&head.headers)
+        })
+    }
+
+    /// The stored response that may stand in for an error.
+    pub fn fallback(&self, now: Millis) -> Option<&Found> {
+        let covers =
+            |stale: &&Found| freshness_of(stale).covers_error(&self.request.directives, now);
         self.need
             .stale
             .as_ref()
-            .filter(|stale| conditional::has_validator(&stale.object.head.headers))
+            .filter(|_| self.need.may_fall_back)
+            .filter(covers)
+    }
+
+    /// Whether the origin made the stored response after this one, which a peer has handed on.
+    pub fn has_newer_than(&self, head: &Head<Notes>) -> bool {
+        let made = |head: &Head<Notes>| date::field(&head.headers, "date", self.requested);
+        self.need
+            .stale
+            .as_ref()
+            .is_some_and(|stale| made(&stale.object.head) > made(head))
     }
 
     /// A client's own conditions would get a 304 that fills nothing, so they are left out unless
@@ -71,7 +92,7 @@ impl Fetch {
         self.request.class(settings) | u32::from(self.background.is_some()) << 31
     }
 
-    fn status(&self, code: u16) -> CacheStatus {
+    pub fn status(&self, code: u16) -> CacheStatus {
         CacheStatus {
             forward_status: Some(code),
             key: self.request.shown_key(),
@@ -86,10 +107,18 @@ pub fn is_origin_error(status: u16) -> bool {
 }
 
 impl<H: Host> Worker<H> {
-    pub(super) fn fetch(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
+    pub(super) fn count_miss(&mut self) {
         self.metrics.count(Metric::Misses);
         if let Some(leasing) = &mut self.leasing {
             leasing.count_read(None, false);
+        }
+    }
+
+    pub(super) fn fetch(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
+        self.count_miss();
+        if fetch.request.is_from_peer {
+            self.host
+                .set_header(Side::Request, tier::TO_FIELD, tier::ORIGIN.as_bytes());
         }
         if let Some(field) = self.ask_for_lease(&mut fetch) {
             self.host
@@ -127,14 +156,12 @@ impl<H: Host> Worker<H> {
             };
             return self.deliver_instead(id, &fetch.request, &object, &response, status, now);
         }
-        let covers =
-            |stale: &Found| freshness_of(stale).covers_error(&fetch.request.directives, now);
-        let fallback = fetch
-            .need
-            .stale
-            .as_ref()
-            .filter(|_| fetch.need.may_fall_back && is_origin_error(code));
-        if let Some(stale) = fallback.filter(|stale| covers(stale)) {
+        let is_in_memory = |stale: &&Found| stale.object.head.notes.on_disk.is_none();
+        if let Some(stale) = fetch
+            .fallback(now)
+            .filter(|_| is_origin_error(code))
+            .filter(is_in_memory)
+        {
             self.store.note_hit(stale, now);
             self.release(&fetch, false);
             let ttl = Some(freshness_of(stale).ttl_seconds(now));
@@ -146,6 +173,12 @@ impl<H: Host> Worker<H> {
             return self.deliver_instead(id, &fetch.request, &stale.object, &response, status, now);
         }
 
+        if code == 503 {
+            self.note_overload();
+        }
+        if code == 200 {
+            self.spread_news(&fetch, &response, now);
+        }
         let is_unwanted = fetch.hides_client_conditions()
             && conditional::is_not_modified(&fetch.request.headers, &response, now);
         let outcome = if code == 304 {
@@ -167,6 +200,20 @@ impl<H: Host> Worker<H> {
         }
         self.annotate(&status);
         Flow::Continue
+    }
+
+    /// If a reload has shown an owner that a fresh object has changed, other nodes' copies must go.
+    fn spread_news(&mut self, fetch: &Fetch, response: &Headers, now: Millis) {
+        let is_overtaken = |stale: &Found| {
+            freshness_of(stale).ttl_seconds(now) > 0
+                && !conditional::describes_same_content(&stale.object.head.headers, response)
+        };
+        if fetch.request.is_from_peer && fetch.need.stale.as_ref().is_some_and(is_overtaken) {
+            self.broadcast(
+                &[Purge::hard(Scope::Url(fetch.request.key.url.clone()))],
+                None,
+            );
+        }
     }
 
     /// Updates a stored response from a 304 or a HEAD response (RFC 9111 section 4.3.4), and gives
@@ -231,7 +278,9 @@ impl<H: Host> Worker<H> {
             .as_ref()
             .filter(|_| response.status() == Some(200))
         {
-            if conditional::describes_same_content(&stale.object.head.headers, response) {
+            if !stale.object.head.notes.is_borrowed
+                && conditional::describes_same_content(&stale.object.head.headers, response)
+            {
                 return self.freshen(fetch, stale, response, now).1;
             }
             self.store.remove(stale);
@@ -284,6 +333,9 @@ impl<H: Host> Worker<H> {
         body: Rc<Vec<u8>>,
         now: Millis,
     ) -> Result<(), Reason> {
+        if self.peering.is_some() && fetch.has_newer_than(&head) {
+            return Err(Reason::Superseded);
+        }
         let is_new_body = fetch
             .need
             .stale

@@ -1,7 +1,7 @@
 //! The cache key: which requests may share a response.
 
 use super::Route;
-use crate::config::{KeyRule, QueryRule, Rule};
+use crate::config::{KeyRule, Match, QueryRule, Rule};
 use crate::http::fields::{split, split_once, starts_with_ignoring_case};
 use crate::http::{Headers, Reason, Url, percent_decode};
 use crate::store::Key;
@@ -41,7 +41,15 @@ pub fn url(request: &Headers) -> Result<Url, Reason> {
 
 /// The position of the first rule that matches.
 pub fn matching_rule(rules: &[Rule], method: &[u8], url: &Url) -> Result<Option<usize>, Reason> {
-    if rules.is_empty() {
+    first_match(rules.iter().map(|rule| &rule.matching), method, url)
+}
+
+pub fn first_match<'a>(
+    mut candidates: impl ExactSizeIterator<Item = &'a Match>,
+    method: &[u8],
+    url: &Url,
+) -> Result<Option<usize>, Reason> {
+    if candidates.len() == 0 {
         return Ok(None);
     }
     let path = percent_decode(url.path());
@@ -50,7 +58,7 @@ pub fn matching_rule(rules: &[Rule], method: &[u8], url: &Url) -> Result<Option<
     if path.split(['/', '\\']).any(is_dot_segment) {
         return Err(Reason::AmbiguousPath);
     }
-    Ok(rules.iter().map(|rule| &rule.matching).position(|wanted| {
+    Ok(candidates.position(|wanted| {
         wanted
             .host
             .as_ref()

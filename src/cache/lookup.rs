@@ -1,8 +1,12 @@
 //! Looking a request up, and then delivering, waiting or fetching (RFC 9111 section 4).
 
+use std::convert::identity;
+
 use super::fetch::Fetch;
+use super::peers::Errand;
 use super::{Flow, Found, Host, Metric, Request, Side, Stream, StreamId, Worker, key};
 use crate::consistency::{Lease, Verdict};
+use crate::dedup::wire::{OnDisk, RELAY_FIELD};
 use crate::http::freshness::{Freshness, Reuse};
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::storable::has_unkeyed_cookies;
@@ -19,6 +23,15 @@ const MAX_LOOKS: usize = 3;
 pub struct Read {
     request: Request,
     waited: Option<Waited>,
+    disk: Disk,
+}
+
+/// What the sidecar has said, during this request, of a body on its disk.
+#[derive(Clone, Copy, PartialEq)]
+enum Disk {
+    NotAsked,
+    Has(OnDisk),
+    Lacks,
 }
 
 #[derive(Clone, Copy)]
@@ -33,6 +46,14 @@ impl Read {
         Self {
             request,
             waited: None,
+            disk: Disk::NotAsked,
+        }
+    }
+
+    pub fn with_disk(self, body: Option<OnDisk>) -> Self {
+        Self {
+            disk: body.map_or(Disk::Lacks, Disk::Has),
+            ..self
         }
     }
 }
@@ -54,7 +75,7 @@ pub struct Need {
     /// Whether `stale` may stand in for an error, if its window allows.
     pub may_fall_back: bool,
     /// Whether a fetch that began before this request arrived could answer it.
-    may_wait: bool,
+    pub may_wait: bool,
 }
 
 impl Need {
@@ -94,32 +115,57 @@ pub fn freshness_of(found: &Found) -> Freshness {
 }
 
 impl<H: Host> Worker<H> {
-    pub(super) fn lookup(&mut self, id: StreamId, read: Read) -> Flow {
-        let (now, Read { request, waited }) = (self.host.now(), read);
-        let mut looks = 1..;
+    pub(super) fn lookup(&mut self, id: StreamId, mut read: Read) -> Flow {
+        let (now, mut looks) = (self.host.now(), 1..);
         loop {
             self.prepare_verdict();
+            let request = &read.request;
             let (found, ticket) = self.store.lookup(&request.key, &request.headers);
             let verdict = self.verdict(&request.directives, found.as_ref(), &ticket, now);
-            let need = match found.map(|found| self.judge_reuse(&request, found, verdict, now)) {
-                Some(Ok(hit)) => return self.hit(id, Read { request, waited }, hit, ticket, now),
+            let need = match found.map(|found| self.judge_reuse(request, found, verdict, now)) {
+                Some(Ok(hit)) => match hit
+                    .found
+                    .object
+                    .head
+                    .notes
+                    .on_disk
+                    .filter(|&body| read.disk != Disk::Has(body))
+                {
+                    None => return self.hit(id, read, hit, ticket, now),
+                    Some(body) if read.disk == Disk::NotAsked && !self.sidecar_rests() => {
+                        return self.check_disk(id, read, hit.found, body);
+                    }
+                    Some(_) => Need::miss(Forward::UriMiss, None),
+                },
                 Some(Err(need)) => need,
                 None if ticket.has_variants() => Need::miss(Forward::VaryMiss, None),
                 None => Need::miss(Forward::UriMiss, None),
             };
+            // A client's only-if-cached concerns the whole cluster, so the owner has the last word.
+            match self.errand(request, &ticket) {
+                Errand::Own => {}
+                errand => {
+                    return self.send_to_owner(
+                        id,
+                        errand,
+                        Fetch::new(read.request, need, ticket, Turn::Alone, now),
+                    );
+                }
+            }
             if request.directives.only_if_cached {
-                let detail = Some(Reason::OnlyIfCached);
                 let status = CacheStatus {
-                    detail,
+                    detail: Some(Reason::OnlyIfCached),
                     key: request.shown_key(),
                     ..CacheStatus::default()
                 };
                 return self.answer(id, 504, Headers::new(), "nothing usable is stored", status);
             }
-            let deadline = waited.map_or(now + self.settings.collapse_timeout.0, |waited| {
-                waited.deadline
-            });
-            let turn = if now < deadline && may_wait(&request, &need, waited) {
+            let deadline = read
+                .waited
+                .map_or(now + self.settings.collapse_timeout.0, |waited| {
+                    waited.deadline
+                });
+            let turn = if now < deadline && may_wait(request, &need, read.waited) {
                 self.store.take_turn(
                     &ticket,
                     request.class(&self.settings),
@@ -133,18 +179,20 @@ impl<H: Host> Worker<H> {
             match turn {
                 Turn::LookAgain if looks.next() < Some(MAX_LOOKS) => {}
                 Turn::Wait => {
-                    let times = waited.map_or(1, |waited| waited.times + 1);
-                    let waited = Some(Waited {
+                    let times = read.waited.map_or(1, |waited| waited.times + 1);
+                    read.waited = Some(Waited {
                         why: need.forward,
                         times,
                         deadline,
                     });
                     self.waiters.entry(ticket.key_hash()).or_default().push(id);
-                    self.streams
-                        .insert(id, Stream::Waiting(Box::new(Read { request, waited })));
+                    self.streams.insert(id, Stream::Waiting(Box::new(read)));
                     return Flow::Stop;
                 }
-                turn => return self.fetch(id, Fetch::new(request, need, ticket, turn, now)),
+                turn => {
+                    return self
+                        .ask_neighbours(id, Fetch::new(read.request, need, ticket, turn, now));
+                }
             }
         }
     }
@@ -207,7 +255,9 @@ impl<H: Host> Worker<H> {
 
     fn hit(&mut self, id: StreamId, read: Read, hit: Hit, ticket: Ticket, now: Millis) -> Flow {
         let (
-            Read { request, waited },
+            Read {
+                request, waited, ..
+            },
             Hit {
                 found,
                 ground,
@@ -226,6 +276,9 @@ impl<H: Host> Worker<H> {
             detail: ground,
             ..CacheStatus::default()
         };
+        if found.object.head.notes.on_disk.is_some() {
+            return self.deliver_from_disk(id, &request, &found.object, status, now);
+        }
         let sent = self.deliver(id, &request, &found.object, status, now);
         if needs_refresh {
             self.refresh(request, found, ticket, now);
@@ -251,7 +304,11 @@ impl<H: Host> Worker<H> {
         self.store.note_hit(found, now);
         self.metrics.count(Metric::Hits);
         if let Some(leasing) = &mut self.leasing {
-            leasing.count_read(Some(found.object.body.len() as u64), is_leased);
+            let on_disk = found.object.head.notes.on_disk.map(|body| body.size);
+            leasing.count_read(on_disk.or(Some(found.object.body.len() as u64)), is_leased);
+        }
+        if let Some(peering) = &mut self.peering {
+            peering.heat.count_hit();
         }
     }
 
@@ -263,7 +320,7 @@ impl<H: Host> Worker<H> {
 
     pub(super) fn wake_waiters(&mut self, key: u64) {
         for id in self.waiters.remove(&key).unwrap_or_default() {
-            self.look_again(id);
+            self.look_again(id, identity);
         }
     }
 
@@ -279,13 +336,15 @@ impl<H: Host> Worker<H> {
             overdue.extend(ids.extract_if(.., |id| !is_patient(id)));
             !ids.is_empty()
         });
-        overdue.into_iter().for_each(|id| self.look_again(id));
+        overdue
+            .into_iter()
+            .for_each(|id| self.look_again(id, identity));
     }
 
-    fn look_again(&mut self, id: StreamId) {
+    pub(super) fn look_again(&mut self, id: StreamId, change: impl FnOnce(Read) -> Read) {
         match self.streams.remove(&id) {
             Some(Stream::Waiting(read)) => {
-                if self.host.focus(id) && self.lookup(id, *read) == Flow::Continue {
+                if self.host.focus(id) && self.lookup(id, change(*read)) == Flow::Continue {
                     self.host.resume(Side::Request);
                 }
             }
@@ -299,5 +358,7 @@ fn may_wait(request: &Request, need: &Need, waited: Option<Waited>) -> bool {
     let insists = request.directives.insists_on_origin() || request.directives.no_store;
     // If a wait has left the object stale, the next would too, and requests would go in single file.
     let is_in_vain = |waited: Waited| waited.times >= MAX_WAITS || need.stale.is_some();
-    need.may_wait && !insists && !waited.is_some_and(is_in_vain)
+    // The sidecar's own request may be on behalf of the very fetch that it would wait for.
+    let is_relayed = request.headers.contains(RELAY_FIELD);
+    need.may_wait && !insists && !is_relayed && !waited.is_some_and(is_in_vain)
 }

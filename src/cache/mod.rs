@@ -1,20 +1,24 @@
 //! One request's life, as a state machine with no I/O of its own.
 //!
 //! ```text
-//! request ─┬─ pass ───────────────────────────────▶ Passing
-//!          ├─ write ──────────────────────────────▶ Writing ──▶ invalidate
-//!          └─ lookup ─┬─ deliver ─────────────────▶ Replied
-//!               ▲     ├─ wait ────────────────────▶ Waiting ─┐
-//!               │     └─ fetch ─▶ Fetching ─┬─ 304, error ─▶ deliver
-//!               │                           ├─ storable ───▶ Capturing ──▶ store
-//!               │                           └─ not storable
-//!               └────────────────────────────────────────────┘
+//! request ─┬─ pass ─▶ Passing
+//!          ├─ write ─▶ Writing ─▶ invalidate
+//!          └─ lookup ─┬─ deliver ─▶ Replied, or FromDisk
+//!               ▲     ├─ to the owner in a tier ─▶ Passing
+//!               └─────┼─ wait ─▶ Waiting
+//!                     └─ ask neighbours, then mirrors ─▶ Consulting ─┬─ deliver
+//!                                                                    ├─ ToDisk
+//!             ┌───────────────────────── fetch ──────────────────────┘
+//!             └▶ Fetching ─┬─ 304, or an error ─▶ deliver
+//!                          ├─ storable ─▶ Capturing ─▶ store
+//!                          └─ not storable
 //! ```
 //!
 //! This file routes each event by the stream's state, and each step has a file of its own.
 
 mod capture;
 mod deliver;
+mod disk;
 mod fetch;
 mod host;
 mod key;
@@ -22,12 +26,16 @@ mod leases;
 mod link;
 mod lookup;
 pub mod metrics;
+mod mirrors;
 mod origin;
+mod peers;
 mod purge;
 mod ready;
+mod recent;
 mod refresh;
 mod request;
 mod route_fields;
+mod summaries;
 mod write;
 
 use std::cell::Cell;
@@ -37,11 +45,13 @@ use serde::{Deserialize, Serialize};
 
 use self::capture::Capture;
 use self::deliver::Sent;
+use self::disk::DiskHit;
 use self::fetch::Fetch;
 pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
 use self::leases::Leasing;
 use self::lookup::Read;
 use self::metrics::{Metric, Metrics};
+use self::peers::Peering;
 use self::ready::ReadyReplies;
 use self::refresh::{Rewrite, Sequel};
 pub use self::request::DEBUG_FIELD;
@@ -50,19 +60,33 @@ use self::route_fields::KnownRoutes;
 use self::write::Write;
 use crate::config::{Role, Settings};
 use crate::consistency::{self, Lease};
+use crate::dedup::wire::{DISK_FIELD, OnDisk};
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Reason, tags};
 use crate::policy::Tuning;
 use crate::store::{self, Contention, Queue, Store};
+use crate::tier;
 use crate::time::Millis;
 
 /// How often [`Filter::on_tick`] is to be called.
 pub const TICK: Millis = 100;
 
+/// Request fields that a client must not be able to set.
+const OWN_FIELDS: [&str; 5] = [
+    consistency::FIELD,
+    DISK_FIELD,
+    tier::TO_FIELD,
+    tier::HASH_FIELD,
+    tier::HOP_FIELD,
+];
+
 /// What the cache keeps with a response, beside what HTTP needs.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Notes {
     lease: Option<Lease>,
+    /// Its body was found by a mirror's digest, so only a digest can confirm it, and a 304 cannot.
+    is_borrowed: bool,
+    on_disk: Option<OnDisk>,
     /// How to ask for it in the background, if that may come to be needed.
     rewrite: Option<Rewrite>,
     /// The fields that Envoy added after the origin's, if they could be told apart.
@@ -80,7 +104,11 @@ enum Stream {
     Passing(CacheStatus),
     Writing(Box<Write>),
     Waiting(Box<Read>),
+    /// A neighbour or the sidecar has been asked whether the fetch is needed.
+    Consulting(Box<Fetch>),
     Fetching(Box<Fetch>),
+    ToDisk(Box<Fetch>),
+    FromDisk(Box<DiskHit>),
     Capturing(Box<Capture>),
     /// The response has gone to the client, and what is left to do needs the request's [`Rewrite`].
     Settling(Box<(Fetch, Sequel)>),
@@ -94,6 +122,16 @@ enum Stream {
 enum Call {
     Refresh(Box<Fetch>),
     Poll(Box<consistency::Claim>),
+    Inquiry(StreamId),
+    /// Whether the disk has this object's body.
+    Body(StreamId, Found),
+    /// With the clusters that are left to ask, last first.
+    Probe(StreamId, Vec<String>),
+    Summaries,
+    /// A PURGE request waits for the other nodes of the tier.
+    Purge(StreamId),
+    /// So does a write's response.
+    Invalidation(StreamId),
 }
 
 /// One cache, as one worker sees it.
@@ -111,7 +149,17 @@ struct Worker<H> {
     known_routes: KnownRoutes,
     ready: ReadyReplies,
     leasing: Option<Leasing>,
+    peering: Option<Peering>,
     metrics: Metrics,
+}
+
+/// What the nodes of a tier hash keys with, so that they agree on owners and understand summaries.
+/// A store that was founded with another secret is of no use to them.
+pub fn tier_secret(settings: &Settings) -> Option<u128> {
+    settings
+        .tier
+        .as_ref()
+        .map(|_| link::field_key(settings).sign(b"index"))
 }
 
 /// The filter that `settings` describe. `queue` is where [`Host::wake`] reaches it.
@@ -128,11 +176,16 @@ pub fn start<H: Host + 'static>(
 
 impl<H: Host> Worker<H> {
     fn new(host: H, settings: Settings, queue: Queue) -> Result<Self, Contention> {
-        let random = u128::from(host.random()) << 64 | u128::from(host.random());
+        let random = tier_secret(&settings)
+            .unwrap_or_else(|| u128::from(host.random()) << 64 | u128::from(host.random()));
         let mut worker = Self {
             store: Store::open(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
             metrics: Metrics::new(&host, settings.cache_name()),
             leasing: Leasing::new(&settings),
+            peering: settings
+                .tier
+                .as_ref()
+                .map(|_| Peering::new(link::field_key(&settings))),
             settings,
             queue,
             streams: FxHashMap::default(),
@@ -155,8 +208,8 @@ impl<H: Host> Worker<H> {
         has_body: bool,
         route: Option<Route>,
     ) -> Flow {
-        // Only Tenure may set these.
-        for name in [consistency::FIELD] {
+        let is_from_peer = self.accept_hop(&mut headers);
+        for name in OWN_FIELDS {
             if headers.contains(name) {
                 headers.remove(name);
                 self.host.remove_header(Side::Request, name);
@@ -179,7 +232,10 @@ impl<H: Host> Worker<H> {
             ),
         };
         match request {
-            Ok(request) => self.lookup(id, Read::new(request)),
+            Ok(mut request) => {
+                request.is_from_peer = is_from_peer;
+                self.lookup(id, Read::new(request))
+            }
             Err(reason) => self.pass(id, Forward::Bypass, reason),
         }
     }
@@ -191,6 +247,14 @@ impl<H: Host> Worker<H> {
             Stream::Passing(CacheStatus::forwarded(forward, Some(reason))),
         );
         Flow::Continue
+    }
+
+    /// Also brings the stream into focus.
+    fn take_consulting(&mut self, id: StreamId) -> Option<Fetch> {
+        match self.streams.remove(&id)? {
+            Stream::Consulting(fetch) => self.host.focus(id).then_some(*fetch),
+            other => self.streams.insert(id, other).and(None),
+        }
     }
 
     fn take_capture(&mut self, id: StreamId) -> Option<Box<Capture>> {
@@ -249,11 +313,22 @@ impl<H: Host> Filter for Worker<H> {
     fn on_response_headers(&mut self, id: StreamId, field_count: usize, has_body: bool) -> Flow {
         match self.streams.remove(&id) {
             Some(Stream::Replied(sent)) => self.mend_reply(&sent, field_count),
-            Some(Stream::Passing(status)) => self.annotate(&status),
+            Some(Stream::Passing(status)) => {
+                if status.detail == Some(Reason::Peer) {
+                    self.note_overload();
+                }
+                self.annotate(&status);
+            }
+            Some(Stream::FromDisk(hit)) => self.on_disk_response(*hit),
+            Some(Stream::ToDisk(fetch)) => self.on_relayed_response(id, fetch),
             Some(Stream::Fetching(fetch)) => return self.on_fetched(id, *fetch, has_body),
             Some(Stream::Writing(write)) => return self.on_written(id, *write, has_body),
             // Envoy has answered by itself, as after a time-out.
             Some(Stream::Waiting(_)) => self.annotate(&CacheStatus::default()),
+            Some(Stream::Consulting(fetch)) => {
+                self.release(&fetch, false);
+                self.annotate(&CacheStatus::default());
+            }
             Some(state @ (Stream::Capturing(_) | Stream::Settling(_) | Stream::Replaced(_))) => {
                 drop(self.streams.insert(id, state))
             }
@@ -276,20 +351,31 @@ impl<H: Host> Filter for Worker<H> {
 
     fn on_stream_end(&mut self, id: StreamId) {
         match self.streams.remove(&id) {
-            Some(Stream::Fetching(fetch)) => self.end_unstored(&fetch, Reason::Incomplete),
+            Some(Stream::Fetching(fetch) | Stream::Consulting(fetch) | Stream::ToDisk(fetch)) => {
+                self.release(&fetch, false)
+            }
             Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
             Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
             Some(Stream::Writing(write)) => self.on_write_lost(&write),
             Some(Stream::Replaced(replaced)) => {
                 self.learn_from_replacement(&replaced.0, &replaced.1)
             }
-            Some(Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_)) | None => {}
+            Some(
+                Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_) | Stream::FromDisk(_),
+            )
+            | None => {}
         }
     }
 
     fn on_call_reply(&mut self, id: CallId, reply: Option<Reply>) {
         match self.calls.remove(&id) {
             Some(Call::Refresh(fetch)) => self.on_refreshed(*fetch, reply),
+            Some(Call::Inquiry(stream)) => self.on_offer(stream, reply),
+            Some(Call::Body(stream, found)) => self.on_disk_checked(stream, &found, reply),
+            Some(Call::Probe(stream, clusters)) => self.on_probe_reply(stream, clusters, reply),
+            Some(Call::Summaries) => self.on_summaries(reply),
+            Some(Call::Purge(stream)) => self.on_purge_broadcast(stream, reply),
+            Some(Call::Invalidation(stream)) => self.on_invalidation_broadcast(stream, reply),
             Some(Call::Poll(claim)) => self.on_poll_reply(&claim, reply),
             None => {}
         }
@@ -304,6 +390,7 @@ impl<H: Host> Filter for Worker<H> {
         self.release_overdue_waiters(now);
         self.ready.drop_expired(now);
         self.update_holder(|_| {});
+        self.tend_summaries();
         if let Err(error) = self.store.tick(now) {
             log::debug!("upkeep is put off: {error}");
         }

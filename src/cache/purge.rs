@@ -2,15 +2,39 @@
 
 use super::key::{self, MAX_KEY_BYTES};
 use super::request::rule_at;
-use super::{Flow, Host, Metric, StreamId, Worker};
+use super::{Call, Flow, Host, Metric, Reply, StreamId, Worker, link, recent};
+use crate::consistency::Report;
 use crate::http::status::CacheStatus;
 use crate::http::tags::MAX_TAGS;
 use crate::http::{Headers, Purge, Scope};
 use crate::store::Contention;
 
+type Answer = (u16, &'static str);
+
+const PURGED: Answer = (200, "purged");
+const UNCONFIRMED: Answer = (
+    503,
+    "purged on this node, but not every other has confirmed; try again",
+);
+
 impl<H: Host> Worker<H> {
     pub(super) fn on_purge(&mut self, id: StreamId, request: &Headers) -> Flow {
-        let (code, text) = self.try_purge(request);
+        match self.try_purge(request) {
+            Err(refusal) => self.answer_purge(id, refusal),
+            Ok(_) if self.peering.is_none() => self.answer_purge(id, PURGED),
+            Ok(purges) if self.broadcast(&purges, Some(Call::Purge(id))) => Flow::Stop,
+            Ok(_) => self.answer_purge(id, UNCONFIRMED),
+        }
+    }
+
+    pub(super) fn on_purge_broadcast(&mut self, id: StreamId, reply: Option<Reply>) {
+        let is_confirmed = link::read::<Report>(reply).is_some_and(|report| report.lapsed == 0);
+        if self.host.focus(id) {
+            self.answer_purge(id, if is_confirmed { PURGED } else { UNCONFIRMED });
+        }
+    }
+
+    fn answer_purge(&mut self, id: StreamId, (code, text): Answer) -> Flow {
         self.metrics.count(if code == 200 {
             Metric::Purges
         } else {
@@ -24,42 +48,51 @@ impl<H: Host> Worker<H> {
         self.answer(id, code, fields, text, CacheStatus::default())
     }
 
-    fn try_purge(&mut self, request: &Headers) -> (u16, &'static str) {
-        let Some(token) = &self.settings.purge_token else {
-            return (403, "purging is off, since no purge_token is set");
-        };
+    fn try_purge(&mut self, request: &Headers) -> Result<Vec<Purge>, Answer> {
+        let token = self
+            .settings
+            .purge_token
+            .as_ref()
+            .ok_or((403, "purging is off, since no purge_token is set"))?;
         if !token.authorizes(request.get("authorization").unwrap_or_default()) {
-            return (
+            return Err((
                 401,
                 "a purge needs Authorization: Bearer with the purge_token",
-            );
+            ));
         }
-        match requested(request) {
-            Err(problem) => (400, problem),
-            Ok(purges) if purges.iter().all(|purge| self.purge(purge).is_ok()) => (200, "purged"),
-            Ok(_) => (503, "the store was too busy; try again"),
-        }
+        let purges = requested(request).map_err(|problem| (400, problem))?;
+        purges
+            .iter()
+            .try_for_each(|purge| self.purge(purge))
+            .map_err(|_| (503, "the store was too busy; try again"))?;
+        Ok(purges)
     }
 
     /// When this returns, no worker serves what it covers, and no fetch under way stores it.
     pub(super) fn purge(&mut self, purge: &Purge) -> Result<(), Contention> {
-        let now = self.host.now();
-        let Scope::Url(url) = &purge.scope else {
-            return self.store.ban(purge, now);
+        let (mut purge, mut is_in_one_page) = (purge.clone(), false);
+        if let Scope::Url(url) = &mut purge.scope {
+            let position =
+                key::matching_rule(&self.settings.rules, b"GET", url).unwrap_or_default();
+            let rule = &rule_at(&self.settings, position).key;
+            (*url, is_in_one_page) = (
+                key::keyed_url(url.clone(), &rule.query),
+                !key::has_extras(rule),
+            );
+        }
+        let mirrors = &self.settings.mirrors;
+        let concerns_mirrors = match &purge.scope {
+            Scope::Url(url) => mirrors.place(url).is_some(),
+            _ => !mirrors.is_empty(),
         };
-        let position = key::matching_rule(&self.settings.rules, b"GET", url).unwrap_or_default();
-        let rule = &rule_at(&self.settings, position).key;
-        let url = key::keyed_url(url.clone(), &rule.query);
-        if key::has_extras(rule) {
-            self.store.ban(
-                &Purge {
-                    scope: Scope::Url(url),
-                    soft: purge.soft,
-                },
-                now,
-            )
-        } else {
-            self.store.invalidate(&url, purge.soft, now)
+        if concerns_mirrors || self.peering.is_some() {
+            recent::note(&self.host, &purge.scope)?;
+        }
+        match &purge.scope {
+            Scope::Url(url) if is_in_one_page => {
+                self.store.invalidate(url, purge.soft, self.host.now())
+            }
+            _ => self.store.ban(&purge, self.host.now()),
         }
     }
 }

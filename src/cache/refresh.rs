@@ -46,6 +46,13 @@ fn is_repeated(name: &[u8]) -> bool {
     !is_one_of(name, &NOT_REPEATED) && !name.starts_with(b"x-b3-") && !name.starts_with(b"tenure-")
 }
 
+/// The fields that a request of the cache's own repeats of a client's.
+pub fn repeatable(request: &Headers) -> Headers {
+    let mut headers = end_to_end(request);
+    headers.retain(|name, _| is_repeated(name));
+    headers
+}
+
 /// Response fields that describe the content, or decide how it is cached.
 fn is_of_caching(name: &[u8]) -> bool {
     let names = [
@@ -105,14 +112,8 @@ impl Rewrite {
 
     /// A plain GET for what `request` asks for, as the origin would receive it.
     pub fn apply(&self, request: &Headers) -> Headers {
-        let mut headers = end_to_end(request);
-        headers.retain(|name, _| {
-            is_repeated(name)
-                && self
-                    .removed
-                    .iter()
-                    .all(|removed| removed.as_bytes() != name)
-        });
+        let mut headers = repeatable(request);
+        self.removed.iter().for_each(|name| headers.remove(name));
         headers.overlay(&self.changed);
         headers.push(":method", "GET");
         headers
@@ -238,10 +239,10 @@ impl<H: Host> Worker<H> {
         } else {
             self.judge(&fetch, &reply.headers, now)
         };
-        let mut body = Body::default();
         let outcome = head
             .inspect_err(|&reason| self.end_unstored(&fetch, reason))
             .and_then(|head| {
+                let mut body = self.body_for(&head);
                 body.append(reply.body);
                 self.store_whole(&fetch, head, body, now)
             });

@@ -18,6 +18,7 @@ pub struct Request {
     pub key: Key,
     pub route: Route,
     pub directives: RequestDirectives,
+    pub is_from_peer: bool,
     rule: Option<usize>,
 }
 
@@ -66,6 +67,7 @@ impl Request {
             } else {
                 directives
             },
+            is_from_peer: false,
             rule: position,
             headers,
             route,
@@ -90,6 +92,7 @@ impl Request {
             },
             route: Route::default(),
             directives: RequestDirectives::default(),
+            is_from_peer: false,
             rule,
         })
     }

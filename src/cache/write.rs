@@ -2,7 +2,8 @@
 
 use super::fetch::Fetch;
 use super::lookup::Need;
-use super::{Flow, Host, Metric, Request, Side, Stream, StreamId, Worker, key};
+use super::{Call, Flow, Host, Metric, Reply, Request, Side, Stream, StreamId, Worker, key, link};
+use crate::consistency::{OUTCOME_FIELD, Report};
 use crate::http::directives::ResponseDirectives;
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Purge, Reason, Scope, Url, tags};
@@ -44,12 +45,9 @@ impl<H: Host> Worker<H> {
 
     pub(super) fn on_written(&mut self, id: StreamId, write: Write, has_body: bool) -> Flow {
         let response = self.host.headers(Side::Response);
-        self.invalidate(tags::invalidated_by(
-            key::scheme(&write.headers),
-            &write.url,
-            &response,
-        ));
-        let outcome = if write.answers_a_get(&response) {
+        let scopes = tags::invalidated_by(key::scheme(&write.headers), &write.url, &response);
+        let flow = self.invalidate(scopes, Some(id));
+        let outcome = if flow == Flow::Continue && write.answers_a_get(&response) {
             self.store_for_get(id, write, &response, has_body)
         } else {
             Err(Reason::Method)
@@ -58,21 +56,43 @@ impl<H: Host> Worker<H> {
             stored: outcome.is_ok(),
             ..CacheStatus::forwarded(Forward::Method, outcome.err())
         });
-        Flow::Continue
+        flow
+    }
+
+    pub(super) fn on_invalidation_broadcast(&mut self, id: StreamId, reply: Option<Reply>) {
+        let is_confirmed = link::read::<Report>(reply).is_some();
+        if self.host.focus(id) {
+            if !is_confirmed {
+                self.host
+                    .set_header(Side::Response, OUTCOME_FIELD, b"unconfirmed");
+            }
+            self.host.resume(Side::Response);
+        }
     }
 
     /// The client left before the response came, so the write may or may not have happened.
     pub(super) fn on_write_lost(&mut self, write: &Write) {
-        self.invalidate(vec![Scope::Url(write.url.clone())]);
+        self.invalidate(vec![Scope::Url(write.url.clone())], None);
     }
 
-    fn invalidate(&mut self, scopes: Vec<Scope>) {
-        for scope in scopes {
-            match self.purge(&Purge::hard(scope)) {
+    /// In a tier, the response of the stream `held` waits until the other nodes have done the same.
+    fn invalidate(&mut self, scopes: Vec<Scope>, held: Option<StreamId>) -> Flow {
+        let purges: Vec<_> = scopes.into_iter().map(Purge::hard).collect();
+        for purge in &purges {
+            match self.purge(purge) {
                 Ok(()) => self.metrics.count(Metric::Invalidations),
                 Err(error) => log::warn!("a write's invalidation failed: {error}"),
             }
         }
+        if purges.is_empty() || self.peering.is_none() {
+            return Flow::Continue;
+        }
+        if self.broadcast(&purges, held.map(Call::Invalidation)) {
+            return Flow::Stop;
+        }
+        self.host
+            .set_header(Side::Response, OUTCOME_FIELD, b"unconfirmed");
+        Flow::Continue
     }
 
     fn store_for_get(

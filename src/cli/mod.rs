@@ -12,6 +12,7 @@ mod purge;
 mod schema;
 mod serve;
 mod simulate;
+mod tier;
 mod up;
 
 /// An HTTP cache for Envoy and Istio.
@@ -34,6 +35,7 @@ enum Command {
     Serve(serve::Args),
     Purge(purge::Args),
     Simulate(simulate::Args),
+    Tier(tier::Args),
     Schema(schema::Args),
     Completions(completions::Args),
 }
@@ -47,6 +49,7 @@ impl Command {
             Self::Serve(args) => serve::run(args),
             Self::Purge(args) => purge::run(args),
             Self::Simulate(args) => simulate::run(args),
+            Self::Tier(args) => tier::run(args),
             Self::Schema(args) => schema::run(args),
             Self::Completions(args) => completions::run(args),
         }

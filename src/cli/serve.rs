@@ -1,7 +1,7 @@
 //! `tenure serve`: runs the sidecar.
 
 use std::io::IsTerminal;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -10,9 +10,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use crate::sidecar::{RedisAddress, Settings, Sidecar};
+use crate::sidecar::{self, RedisAddress, Settings, Sidecar};
 
-/// Run the sidecar: leases, fleet purges and digests
+pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7234);
+
+/// Run the sidecar: leases, fleet purges, digests and the disk tier
 ///
 /// The token comes from $TENURE_TOKEN, else from `token` in the settings file. Without one, only
 /// loopback addresses are accepted, and nothing is purged. $TENURE_REDIS replaces `redis` in the file.
@@ -21,7 +23,7 @@ use crate::sidecar::{RedisAddress, Settings, Sidecar};
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Address to listen on
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7234")]
+    #[arg(long, value_name = "ADDR", default_value_t = DEFAULT_ADDRESS)]
     listen: SocketAddr,
     /// Settings file, in YAML or JSON
     #[arg(long, value_name = "FILE")]
@@ -57,7 +59,11 @@ async fn serve(address: SocketAddr, settings: Settings) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let shutdown = CancellationToken::new();
-    let sidecar = Sidecar::bind(address, settings, shutdown.clone()).await?;
+    let sidecar = Sidecar::new(
+        sidecar::listen(address, &settings).await?,
+        settings,
+        shutdown.clone(),
+    )?;
     tracing::info!(address = %sidecar.address()?, version = env!("CARGO_PKG_VERSION"), "listening");
     tokio::spawn(async move {
         tokio::select! {

@@ -2,22 +2,26 @@
 
 mod consistency;
 mod error;
+mod mirrors;
 mod pattern;
 mod replacement;
 mod rules;
 #[cfg(not(target_arch = "wasm32"))]
 mod schema;
 mod secret;
+mod tier;
 mod units;
 
 use serde::Deserialize;
 
 pub use consistency::{Consistency, Leases, Role, Unleased};
 pub use error::ConfigError;
+pub use mirrors::{Dedup, Mirrors, Place, Prefix, TrustMd5};
 pub use pattern::Pattern;
 pub use replacement::{Cost, Gdsp, PolicyName, Slru};
 pub use rules::{KeyRule, Match, QueryRule, Rule};
 pub use secret::Secret;
+pub use tier::{Tier, Topic};
 pub use units::{ByteSize, Duration, GIB, KIB, MIB};
 
 use crate::time::{DAY, MINUTE, Millis, SECOND};
@@ -63,6 +67,9 @@ pub struct Settings {
     pub consistency: Consistency,
     pub leases: Leases,
     pub sidecar: Option<Sidecar>,
+    pub mirrors: Mirrors,
+    pub dedup: Dedup,
+    pub tier: Option<Tier>,
 }
 
 impl Default for Settings {
@@ -87,6 +94,9 @@ impl Default for Settings {
             consistency: Consistency::default(),
             leases: Leases::default(),
             sidecar: None,
+            mirrors: Mirrors::default(),
+            dedup: Dedup::default(),
+            tier: None,
         }
     }
 }
@@ -257,6 +267,7 @@ impl Settings {
         let needs = [
             ("role", self.role == Role::Origin),
             ("consistency", self.consistency.uses_leases()),
+            ("mirrors", !self.mirrors.is_empty()),
         ];
         if let Some((path, _)) = needs
             .iter()
@@ -266,6 +277,25 @@ impl Settings {
                 *path,
                 "this needs `sidecar`, such as {\"cluster\": \"tenure\"}",
             ));
+        }
+        within(
+            "dedup.timeout",
+            self.dedup.timeout,
+            Duration(10),
+            Duration(MINUTE),
+        )?;
+        if let Some(tier) = &self.tier {
+            tier.check()?;
+            if self
+                .sidecar
+                .as_ref()
+                .is_none_or(|sidecar| sidecar.token.is_none())
+            {
+                return Err(ConfigError::new(
+                    "tier",
+                    "this needs `sidecar` with a token, by which nodes know each other",
+                ));
+            }
         }
         rules::check(&self.rules)
     }

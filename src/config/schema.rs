@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Serialize, Serializer};
 
-use super::{ByteSize, Duration, Secret};
+use super::{ByteSize, Duration, Prefix, Secret};
 
 macro_rules! schema {
     ($type:ident, $schema:tt) => {
@@ -42,6 +42,12 @@ schema!(Secret, {
     "properties": {"env": {"type": "string"}},
     "required": ["env"],
     "additionalProperties": false,
+});
+
+schema!(Prefix, {
+    "description": "The start of a mirror's URLs, such as \"https://mirror.example.com/debian/\".",
+    "type": "string",
+    "pattern": "^[Hh][Tt][Tt][Pp][Ss]?://[^?#@ ]+$",
 });
 
 // These two put defaults into the schema, as an operator would write them.

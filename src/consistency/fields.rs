@@ -1,15 +1,13 @@
 //! The `Cache-Lease` request and response fields: RFC 9651 dictionaries.
 
 use std::fmt;
-use std::hash::Hasher;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
-use sha2::{Digest, Sha256};
-use siphasher::sip128::{Hasher128, SipHasher24};
 
+use super::FieldKey;
 use crate::time::Millis;
 
 /// The name of both fields.
@@ -50,27 +48,6 @@ impl TryFrom<String> for Id {
     }
 }
 
-/// Signs request fields, so that only a holder of the sidecar's token can ask for a lease.
-#[derive(Clone)]
-pub struct FieldKey([u8; 16]);
-
-impl FieldKey {
-    pub fn new(token: Option<&str>) -> Self {
-        Self::from_digest(Sha256::digest(token.unwrap_or_default()).into())
-    }
-
-    /// Takes the token's SHA-256, which is all that the sidecar keeps of it.
-    pub fn from_digest(digest: [u8; 32]) -> Self {
-        Self(digest.first_chunk().copied().unwrap_or_default())
-    }
-
-    fn sign(&self, members: &str) -> u128 {
-        let mut mac = SipHasher24::new_with_key(&self.0);
-        mac.write(members.as_bytes());
-        mac.finish128().as_u128()
-    }
-}
-
 /// What a cache adds to a fetch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ask {
@@ -102,7 +79,7 @@ impl Ask {
     pub fn to_field(&self, key: &FieldKey) -> Option<String> {
         self.fits().then(|| {
             let members = self.members();
-            let mac = BASE64_STANDARD.encode(key.sign(&members).to_le_bytes());
+            let mac = BASE64_STANDARD.encode(key.sign(members.as_bytes()).to_le_bytes());
             format!("{members}, mac=:{mac}:")
         })
     }
@@ -120,7 +97,7 @@ impl Ask {
                 .map_or(Terms::Probe, Terms::IfStableFor),
         };
         let mac = u128::from_le_bytes(members.bytes("mac")?.try_into().ok()?);
-        (ask.fits() && mac == key.sign(&ask.members())).then_some(ask)
+        (ask.fits() && mac == key.sign(ask.members().as_bytes())).then_some(ask)
     }
 
     fn fits(&self) -> bool {

@@ -12,16 +12,18 @@ mod holder;
 mod lengths;
 mod messages;
 mod reader;
+mod seal;
 mod split;
 mod writer;
 
 pub use authority::{Authority, Barrier, Census, Limits, Progress, Promise, Refusal, resource};
 pub use command::{Command, Effect};
-pub use fields::{Answer, Ask, FIELD, FieldKey, Id, Terms};
+pub use fields::{Answer, Ask, FIELD, Id, Terms};
 pub use holder::{Claim, Holder, Lease, Tally, Volume};
 pub use messages::{
     BROADCAST_PATH, CacheCensus, Counters, Delivery, Notice, POLL_PATH, PURGE_PATH, Poll,
     PurgeOrder, REGISTER_PATH, REVOKE_PATH, Registered, Registration, Report, Revocation, Version,
 };
 pub use reader::{Found, Reader, Verdict};
+pub use seal::FieldKey;
 pub use writer::{Backlog, OUTCOME_FIELD, Outcome};

@@ -71,10 +71,15 @@ fn configure(json: &[u8]) -> Result<Box<dyn Filter>, String> {
     settings
         .read_secrets(&variable)
         .map_err(|error| error.to_string())?;
-    let store_name = settings
+    let mut store_name = settings
         .name
         .clone()
         .map_or_else(|| abi::property(b"plugin_name"), String::into_bytes);
+    store_name.extend(
+        cache::tier_secret(&settings)
+            .into_iter()
+            .flat_map(u128::to_le_bytes),
+    );
     let host = Envoy::new(&store_name);
     let queue = host.register_queue().ok_or("Envoy gave no queue")?;
     cache::start(host, settings, queue).map_err(|error| error.to_string())

@@ -66,6 +66,12 @@ reasons! {
     ClientReload "client-reload" "The request's no-cache, max-age or min-fresh asks for a newer response; `ignore_client_no_cache` overrides that.",
     OnlyIfCached "only-if-cached" "The request says only-if-cached, and nothing usable is stored.",
 
+    // The body comes from elsewhere than the origin or memory.
+    Duplicate "duplicate" "The mirror's digest named bytes that were held already, so they were not downloaded.",
+    Disk "disk" "The body is on the sidecar's disk, or on its way there.",
+    Neighbour "neighbour" "Another cluster of the tier had the response.",
+    Peer "peer" "The request went to the node of the tier that owns the object.",
+
     // A response is served whatever its age.
     Leased "leased" "A lease vouches that the stored response has not changed.",
     StaleWhileRevalidate "stale-while-revalidate" "A stale response was served while a fresh one is fetched.",

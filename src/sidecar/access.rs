@@ -13,7 +13,7 @@ use base64::prelude::BASE64_STANDARD;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use super::Token;
+use super::{Token, registered};
 
 /// The largest body that an extractor buffers, unless its route sets another limit.
 const MAX_BODY: usize = 1 << 20;
@@ -26,18 +26,36 @@ struct Gate {
     refused: Counter,
 }
 
-/// Puts `routes`, and every path that has no route, behind the token and the bounds.
-pub(super) fn restrict(routes: Router, token: Option<Token>, metrics: &mut Registry) -> Router {
-    let refused = Counter::default();
-    let help = "Requests refused for a missing or wrong token";
-    metrics.register("requests_refused", help, refused.clone());
+/// Whether a request to an open route would have been let into the others.
+#[derive(Clone, Copy)]
+pub(super) struct Trusted(pub bool);
+
+/// Puts `routes`, and every path that has no route, behind the token and the bounds. The `open`
+/// routes are told whether their caller has the token.
+pub(super) fn restrict(
+    routes: Router,
+    open: Router,
+    token: Option<Token>,
+    metrics: &mut Registry,
+) -> Router {
+    let refused = registered(
+        metrics,
+        "requests_refused",
+        "Requests refused for a missing or wrong token",
+        Counter::default(),
+    );
+    let gate = Gate { token, refused };
     routes
         .fallback(async || (StatusCode::NOT_FOUND, "no such route\n"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
-        .layer(middleware::from_fn_with_state(
-            Gate { token, refused },
-            admit,
-        ))
+        .layer(middleware::from_fn_with_state(gate.clone(), admit))
+        .merge(open.layer(middleware::from_fn_with_state(gate, vouch)))
+}
+
+async fn vouch(State(gate): State<Gate>, mut request: Request, next: Next) -> Response {
+    let is_trusted = refusal(gate.token.as_ref(), &request).is_none();
+    request.extensions_mut().insert(Trusted(is_trusted));
+    in_time(request, next).await
 }
 
 async fn admit(State(gate): State<Gate>, request: Request, next: Next) -> Response {
@@ -46,6 +64,10 @@ async fn admit(State(gate): State<Gate>, request: Request, next: Next) -> Respon
         tracing::debug!(path = request.uri().path(), "request refused");
         return refusal;
     }
+    in_time(request, next).await
+}
+
+async fn in_time(request: Request, next: Next) -> Response {
     tokio::time::timeout(MAX_HANDLING, next.run(request))
         .await
         .unwrap_or_else(|_| StatusCode::REQUEST_TIMEOUT.into_response())

@@ -2,12 +2,15 @@
 
 mod access;
 mod client;
+mod disk;
 mod leases;
 mod message;
 mod redis;
 mod server;
 mod settings;
 mod status;
+mod summaries;
+pub mod wsmd5;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,10 +25,13 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use self::disk::transfer::{self, Transfers};
 use self::leases::Leases;
 use self::message::{Message, Unavailable};
 pub use self::redis::Address as RedisAddress;
 pub use self::settings::{Settings, Token};
+use self::wsmd5::Wsmd5;
+use crate::time::Millis;
 
 /// A sidecar that holds its address and is ready to run.
 pub struct Sidecar {
@@ -34,32 +40,48 @@ pub struct Sidecar {
     shutdown: CancellationToken,
 }
 
+/// Binds an address, if these settings make it safe to.
+pub async fn listen(address: SocketAddr, settings: &Settings) -> anyhow::Result<TcpListener> {
+    if settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
+        bail!(
+            "refusing to listen on {address} without a token: \
+             set TENURE_TOKEN or `token` in the settings file, or use a loopback address"
+        );
+    }
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}"))
+}
+
 impl Sidecar {
-    /// Binds `address` and sets up every service. Cancelling `shutdown` ends [`Sidecar::run`].
-    pub async fn bind(
-        address: SocketAddr,
+    /// Sets up every service. Cancelling `shutdown` ends [`Sidecar::run`].
+    pub fn new(
+        listener: TcpListener,
         settings: Settings,
         shutdown: CancellationToken,
     ) -> anyhow::Result<Self> {
-        if settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
-            bail!(
-                "refusing to listen on {address} without a token: \
-                 set TENURE_TOKEN or `token` in the settings file, or use a loopback address"
-            );
-        }
-        let listener = TcpListener::bind(address)
-            .await
-            .with_context(|| format!("cannot listen on {address}"))?;
-
         let mut metrics = Registry::with_prefix("tenure_sidecar");
         let leases = Leases::start(&settings, &mut metrics, &shutdown)?;
-        let services = leases
-            .routes()
-            .route("/", get(status::page).with_state(leases));
+        let wsmd5 = Wsmd5::start(&settings, &mut metrics)?;
+        let transfers = Transfers::new(wsmd5.clone(), settings.field_key());
+        let services = Router::new()
+            .route("/", get(status::page).with_state(leases.clone()))
+            .merge(leases.routes())
+            .merge(wsmd5.routes())
+            .merge(summaries::routes(&settings));
 
-        let routes = access::restrict(services, settings.token, &mut metrics)
-            .route("/healthz", get(async || "ok\n"))
-            .route("/metrics", get(scrape).with_state(Arc::new(metrics)));
+        let routes = access::restrict(
+            services,
+            wsmd5::call_routes(&wsmd5),
+            settings.token,
+            &mut metrics,
+        )
+        .route("/healthz", get(async || "ok\n"))
+        .route("/metrics", get(scrape).with_state(Arc::new(metrics)))
+        .layer(axum::middleware::from_fn_with_state(
+            transfers,
+            transfer::intercept,
+        ));
         Ok(Self {
             listener,
             routes,
@@ -83,6 +105,13 @@ fn registered<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str
     metric
 }
 
+/// On the wall clock.
+fn now() -> Millis {
+    std::time::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |elapsed| elapsed.as_millis() as Millis)
+}
+
 pub fn random() -> u64 {
     getrandom::u64().expect("the system has a source of randomness")
 }
@@ -96,35 +125,32 @@ async fn scrape(State(metrics): State<Arc<Registry>>) -> impl IntoResponse {
 }
 
 #[cfg(test)]
-pub(crate) mod testing {
+mod tests {
     use super::*;
 
-    /// Runs a sidecar on a free loopback port until the guard is dropped, and gives its base URL.
-    pub async fn start(settings: &str) -> (String, tokio_util::sync::DropGuard) {
-        let shutdown = CancellationToken::new();
+    async fn on_loopback(settings: &str, shutdown: &CancellationToken) -> Sidecar {
         let settings = Settings::parse(settings.as_bytes()).unwrap();
-        let sidecar = Sidecar::bind(([127, 0, 0, 1], 0).into(), settings, shutdown.clone())
-            .await
-            .unwrap();
+        let listener = listen(([127, 0, 0, 1], 0).into(), &settings).await.unwrap();
+        Sidecar::new(listener, settings, shutdown.clone()).unwrap()
+    }
+
+    /// Runs a sidecar until the guard is dropped, and gives its base URL.
+    async fn start(settings: &str) -> (String, tokio_util::sync::DropGuard) {
+        let shutdown = CancellationToken::new();
+        let sidecar = on_loopback(settings, &shutdown).await;
         let url = format!("http://{}", sidecar.address().unwrap());
         tokio::spawn(sidecar.run());
         (url, shutdown.drop_guard())
     }
 
-    pub fn client() -> reqwest::Client {
-        reqwest::Client::builder().no_proxy().build().unwrap()
+    fn client() -> reqwest::Client {
+        super::client::build().unwrap()
     }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::testing::{client, start};
-    use super::*;
 
     #[tokio::test]
     async fn an_address_beyond_loopback_needs_a_token() {
         let address = ([0, 0, 0, 0], 0).into();
-        let refused = Sidecar::bind(address, Settings::default(), CancellationToken::new()).await;
+        let refused = listen(address, &Settings::default()).await;
         assert!(
             refused
                 .err()
@@ -162,10 +188,7 @@ mod tests {
     #[tokio::test]
     async fn shutdown_closes_idle_connections_and_returns() {
         let shutdown = CancellationToken::new();
-        let address = ([127, 0, 0, 1], 0).into();
-        let sidecar = Sidecar::bind(address, Settings::default(), shutdown.clone())
-            .await
-            .unwrap();
+        let sidecar = on_loopback("", &shutdown).await;
         let url = format!("http://{}/healthz", sidecar.address().unwrap());
         let running = tokio::spawn(sidecar.run());
         let keeps_alive = client();

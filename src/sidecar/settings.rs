@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, anyhow, ensure};
@@ -11,6 +11,8 @@ use sha2::{Digest, Sha256};
 
 use super::leases::{LeaseSettings, Watch};
 use super::redis;
+use super::wsmd5::Wsmd5Settings;
+use crate::config::{ByteSize, Mirrors};
 use crate::consistency::FieldKey;
 
 const MAX_FILE: u64 = 1 << 20;
@@ -23,6 +25,13 @@ pub struct Settings {
     pub token: Option<Token>,
     pub leases: LeaseSettings,
     pub watch: Vec<Watch>,
+    /// The only hosts that are asked for digests and bodies.
+    pub mirrors: Mirrors,
+    pub wsmd5: Wsmd5Settings,
+    /// Where the digest table and the disk tier are kept. Without it, the table is in memory.
+    pub data_dir: Option<PathBuf>,
+    /// The disk tier's budget. It is off without one.
+    pub disk_capacity: ByteSize,
     /// Where replicas share their state. Without it, the state is this process's own.
     pub redis: Option<redis::Address>,
 }
@@ -53,6 +62,10 @@ impl Settings {
         );
         let settings = serde_norway::from_str::<Option<Self>>(&text)?.unwrap_or_default();
         settings.leases.limits()?;
+        ensure!(
+            settings.disk_capacity.0 == 0 || settings.data_dir.is_some(),
+            "disk_capacity needs a data_dir"
+        );
         settings.watch.iter().try_for_each(Watch::check)?;
         Ok(settings)
     }

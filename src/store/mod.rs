@@ -150,6 +150,17 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         }
     }
 
+    /// Gives the key hash of each object in some pages, and says whether more pages follow.
+    pub fn visit_keys(&self, pages: std::ops::Range<u32>, mut visit: impl FnMut(u64)) -> bool {
+        for number in pages.start..pages.end.min(self.index.pages) {
+            self.index
+                .page(number as u16)
+                .objects()
+                .for_each(|entry| visit(entry.address.key));
+        }
+        pages.end < self.index.pages
+    }
+
     /// The size beyond which no body fits.
     pub fn largest_body(&self) -> u64 {
         self.index

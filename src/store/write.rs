@@ -14,7 +14,7 @@ use crate::http::{Purge, Reason, Url};
 use crate::policy::Worth;
 use crate::time::Millis;
 
-/// A smaller body is not worth the second entry that sharing it takes.
+/// A smaller body is not worth the second entry that sharing it takes, unless that saves a download.
 pub const SHARED_BODY_MIN: usize = 2048;
 const GENERATION_BYTES: usize = size_of::<u32>();
 
@@ -87,7 +87,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             return Err(Reason::Purged);
         }
         let suffix = head_suffix(&head).ok_or(Reason::HeadersTooLarge)?;
-        let digest = head.digest.filter(|_| body.len() >= SHARED_BODY_MIN);
+        let digest = head.digest;
         let body_key = digest.map_or(0, |digest| self.body_key(&digest));
         let (own_charge, body_charge) = match digest {
             Some(digest) => (charge(suffix.len()), charge(body.len() + digest.len())),

@@ -15,11 +15,12 @@ use crate::config::Settings;
 use plugins::{Api, Plugin};
 
 /// Top-level keys that only Envoy's and Kubernetes' documents have.
-const FOREIGN_KEYS: [&str; 7] = [
+const FOREIGN_KEYS: [&str; 8] = [
     "apiVersion",
     "configs",
     "dynamic_resources",
     "resources",
+    "spec",
     "static_resources",
     "staticResources",
     "typed_config",
@@ -45,14 +46,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut failures = Vec::new();
+    let (mut passed, mut failures) = (0, Vec::new());
     for file in &args.files {
-        let checked = read_text(file).and_then(|text| match args.sidecar {
-            true => crate::sidecar::Settings::parse(text.as_bytes())
-                .map(|_| vec![Finding::bare(Ok(()))]),
-            false => check(&text),
-        });
-        for finding in checked.unwrap_or_else(|error| vec![Finding::bare(Err(error))]) {
+        let check = if args.sidecar { check_sidecar } else { check };
+        let findings = read_text(file).and_then(|text| check(&text));
+        for finding in findings.unwrap_or_else(|error| vec![Finding::bare(Err(error))]) {
             let place = match finding.place.as_str() {
                 "" => file.display().to_string(),
                 place => format!("{}: {place}", file.display()),
@@ -63,12 +61,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                         eprintln!("tenure: {place}: warning: {warning}");
                     }
                     writeln!(std::io::stdout(), "{place}: ok")?;
+                    passed += 1;
                 }
                 Err(error) => failures.push(format!("{place}: {error:#}")),
             }
         }
     }
     ensure!(failures.is_empty(), "{}", failures.join("\ntenure: "));
+    ensure!(
+        passed > 0,
+        "found nothing to check: no Envoy wasm filter, WasmPlugin, TrafficExtension or EnvoyExtensionPolicy"
+    );
     Ok(())
 }
 
@@ -87,11 +90,11 @@ impl Finding {
     }
 }
 
-/// Reads and checks a file that holds the filter's settings alone.
-pub fn read_settings(path: &Path) -> anyhow::Result<Value> {
+/// Reads and checks a file that holds the filter's settings alone, once `complete` has added to them.
+pub fn read_settings(path: &Path, complete: impl FnOnce(&mut Value)) -> anyhow::Result<Value> {
     let read = || {
         let text = read_text(path)?;
-        bare_settings(&text, documents(&text)?)
+        bare_settings(&text, documents(&text)?, complete)
     };
     read().with_context(|| format!("cannot use the settings in {}", path.display()))
 }
@@ -107,6 +110,11 @@ pub fn variables_read(settings: &Settings) -> Vec<String> {
     names.into_inner()
 }
 
+fn check_sidecar(text: &str) -> anyhow::Result<Vec<Finding>> {
+    let settings = crate::sidecar::Settings::parse(text.as_bytes());
+    Ok(vec![Finding::bare(settings.map(drop))])
+}
+
 fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
     let documents = documents(text)?;
     let mut found: Vec<_> = documents
@@ -117,13 +125,9 @@ fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
                 .map(move |plugin| (document, plugin))
         })
         .collect();
-    if found.is_empty() {
-        ensure!(
-            !documents.iter().any(is_foreign),
-            "found no Envoy wasm filter, WasmPlugin, TrafficExtension or EnvoyExtensionPolicy with settings to check"
-        );
+    if found.is_empty() && !documents.iter().any(is_foreign) {
         return Ok(vec![Finding::bare(
-            bare_settings(text, documents).map(drop),
+            bare_settings(text, documents, |_| {}).map(drop),
         )]);
     }
     if found.iter().any(|(_, plugin)| plugin.is_tenure) {
@@ -193,14 +197,22 @@ fn is_foreign(document: &Value) -> bool {
     FOREIGN_KEYS.iter().any(|key| document.get(key).is_some())
 }
 
-fn bare_settings(text: &str, mut documents: Vec<Value>) -> anyhow::Result<Value> {
-    let settings = documents.pop().unwrap_or_else(|| serde_json::json!({}));
+fn bare_settings(
+    text: &str,
+    mut documents: Vec<Value>,
+    complete: impl FnOnce(&mut Value),
+) -> anyhow::Result<Value> {
+    let mut settings = documents.pop().unwrap_or_else(|| serde_json::json!({}));
     if !documents.is_empty() || is_foreign(&settings) {
         bail!(
             "expected one document with the filter's settings alone, such as {{\"capacity\": \"256MiB\"}}"
         );
     }
-    if is_json(text) {
+    let as_written = settings.clone();
+    if settings.is_object() {
+        complete(&mut settings);
+    }
+    if is_json(text) && settings == as_written {
         // The filter's own reading finds repeated keys, and counts lines as the file does.
         Settings::parse(text.as_bytes())?;
     } else {

@@ -1,36 +1,125 @@
 //! Fills `envoy/envoy.yaml` in for one Envoy.
 
-use std::net::SocketAddr;
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Host;
 
 use super::origin::Upstream;
+use super::wiring::Wiring;
 use crate::cli::check::variables_read;
 use crate::config::Settings;
+use crate::dedup::wire::DISK_FIELD;
 
 const TEMPLATE: &str = include_str!("../../../envoy/envoy.yaml");
-const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
+pub const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
+pub const SIDECAR_CLUSTER: &str = "tenure";
+pub const TOKEN_VARIABLE: &str = "TENURE_TOKEN";
+
+/// Where another node or a sidecar listens, as `HOST:PORT`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Peer {
+    host: Host,
+    port: u16,
+}
+
+impl TryFrom<String> for Peer {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let read = |(host, port): (&str, &str)| {
+            Some(Self {
+                host: Host::parse(host).ok()?,
+                port: port.parse().ok().filter(|&port| port != 0)?,
+            })
+        };
+        text.rsplit_once(':')
+            .and_then(read)
+            .ok_or_else(|| format!("{text:?} is not HOST:PORT"))
+    }
+}
+
+impl From<SocketAddr> for Peer {
+    /// The way to what listens there, from the same machine.
+    fn from(address: SocketAddr) -> Self {
+        let host = match address.ip() {
+            ip if ip.is_unspecified() => Host::Ipv4(Ipv4Addr::LOCALHOST),
+            IpAddr::V4(ip) => Host::Ipv4(ip),
+            IpAddr::V6(ip) => Host::Ipv6(ip),
+        };
+        Self {
+            host,
+            port: address.port(),
+        }
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+impl Peer {
+    /// Envoy cannot bind to a name, so a node that is known by one listens on all addresses.
+    pub fn listen_address(&self) -> SocketAddr {
+        match &self.host {
+            Host::Ipv4(ip) => (*ip, self.port).into(),
+            Host::Ipv6(ip) => (*ip, self.port).into(),
+            Host::Domain(name) if name == "localhost" => (Ipv4Addr::LOCALHOST, self.port).into(),
+            Host::Domain(_) => (Ipv4Addr::UNSPECIFIED, self.port).into(),
+        }
+    }
+}
+
+/// A ring places each by its `hash_key`, so every node builds the same one whatever DNS says.
+pub fn endpoints(peers: &[Peer]) -> Vec<Value> {
+    let endpoint = |peer: &Peer| {
+        json!({
+            "endpoint": {"address": address(peer.host.to_string().trim_matches(['[', ']']), peer.port)},
+            "metadata": {"filter_metadata": {"envoy.lb": {"hash_key": peer.to_string()}}},
+        })
+    };
+    peers.iter().map(endpoint).collect()
+}
 
 /// One Envoy of the stack.
 #[derive(Clone)]
 pub struct Node {
     pub listen: SocketAddr,
     pub admin: SocketAddr,
-    /// The filter's settings; none keeps the template's.
-    pub settings: Option<Value>,
+    /// The filter's.
+    pub settings: Value,
     pub wasm: PathBuf,
     pub upstream: Upstream,
     pub access_log: bool,
+    pub sidecars: Vec<Peer>,
+    /// Whether it grants the leases that it asks for, in a second filter, because the origin cannot.
+    pub plays_origin_role: bool,
+    pub wiring: Option<Wiring>,
 }
 
 impl Node {
     pub fn bootstrap(&self) -> anyhow::Result<Value> {
+        let settings = Settings::parse(self.settings.to_string().as_bytes())?;
         let mut root: Value = serde_norway::from_str(TEMPLATE)?;
         root["admin"]["address"] = address(self.admin.ip(), self.admin.port());
-        connect(&mut root["static_resources"]["clusters"][0], &self.upstream)?;
+
+        let clusters = &mut root["static_resources"]["clusters"];
+        connect(&mut clusters[0], &self.upstream)?;
+        let for_tier = self
+            .wiring
+            .iter()
+            .flat_map(|wiring| wiring.clusters(&clusters[0]));
+        *clusters = [clusters[0].clone(), self.sidecar_cluster()]
+            .into_iter()
+            .chain(for_tier)
+            .collect();
 
         let listener = &mut root["static_resources"]["listeners"][0];
         listener["address"] = address(self.listen.ip(), self.listen.port());
@@ -38,16 +127,62 @@ impl Node {
         if !self.access_log {
             manager["access_log"] = json!([]);
         }
-
-        let plugin = &mut manager["http_filters"][0]["typed_config"]["config"];
-        plugin["vm_config"]["code"]["local"] = file(&self.wasm)?;
-        if let Some(settings) = &self.settings {
-            let json = settings.to_string();
-            let variables = variables_read(&Settings::parse(json.as_bytes())?);
-            plugin["vm_config"]["environment_variables"] = json!({"host_env_keys": variables});
-            plugin["configuration"]["value"] = json.into();
-        }
+        manager["http_filters"] = self.filters(&manager["http_filters"], &settings)?.into();
+        let routes = &mut manager["route_config"]["virtual_hosts"][0]["routes"];
+        let to_disk = (!settings.mirrors.is_empty()).then(|| {
+            let on_order =
+                json!({"prefix": "/", "headers": [{"name": DISK_FIELD, "present_match": true}]});
+            json!({"match": on_order, "route": {"cluster": SIDECAR_CLUSTER, "timeout": "0s"}})
+        });
+        *routes = to_disk
+            .into_iter()
+            .chain(self.wiring.iter().flat_map(Wiring::routes))
+            .chain([routes[0].clone()])
+            .collect();
         Ok(root)
+    }
+
+    /// `template` has the cache and then the router.
+    fn filters(&self, template: &Value, settings: &Settings) -> anyhow::Result<Vec<Value>> {
+        let mut cache = template[0].clone();
+        let plugin = &mut cache["typed_config"]["config"];
+        plugin["vm_config"]["code"]["local"] = file(&self.wasm)?;
+        plugin["vm_config"]["environment_variables"] =
+            json!({"host_env_keys": variables_read(settings)});
+        plugin["configuration"]["value"] = serde_json::to_string_pretty(&self.settings)?.into();
+        let origin_role = (self.plays_origin_role && settings.consistency.uses_leases()).then(|| {
+            let mut filter = cache.clone();
+            let own = json!({"name": "origin", "role": "origin", "sidecar": self.settings["sidecar"]});
+            filter["typed_config"]["config"]["configuration"]["value"] = own.to_string().into();
+            filter["typed_config"]["config"]["failure_policy"] = "FAIL_CLOSED".into();
+            filter
+        });
+        let health = self.wiring.as_ref().map(|_| Wiring::health_filter());
+        Ok(
+            [health, Some(cache), origin_role, Some(template[1].clone())]
+                .into_iter()
+                .flatten()
+                .collect(),
+        )
+    }
+
+    fn sidecar_cluster(&self) -> Value {
+        json!({
+            "name": SIDECAR_CLUSTER,
+            "type": "STRICT_DNS",
+            "dns_lookup_family": "V4_PREFERRED",
+            "connect_timeout": "1s",
+            "health_checks": [{
+                "http_health_check": {"path": "/healthz"},
+                "interval": "1s",
+                "no_traffic_interval": "1s",
+                "unhealthy_interval": "0.25s",
+                "timeout": "1s",
+                "unhealthy_threshold": 1,
+                "healthy_threshold": 1,
+            }],
+            "load_assignment": {"cluster_name": SIDECAR_CLUSTER, "endpoints": [{"lb_endpoints": endpoints(&self.sidecars)}]},
+        })
     }
 }
 

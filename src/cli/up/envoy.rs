@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 
-use super::bootstrap::Node;
+use super::bootstrap::{Node, TOKEN_VARIABLE};
 
 const START_LIMIT: Duration = Duration::from_secs(120);
 const STOP_LIMIT: Duration = Duration::from_secs(5);
@@ -33,7 +33,12 @@ pub struct Addresses {
 }
 
 impl Envoy {
-    pub fn spawn(program: &Path, node: &Node, workers: Option<NonZeroU16>) -> anyhow::Result<Self> {
+    pub fn spawn(
+        program: &Path,
+        node: &Node,
+        workers: Option<NonZeroU16>,
+        token: Option<&str>,
+    ) -> anyhow::Result<Self> {
         // Envoy sets SO_REUSEPORT, so it would silently share a port with another Envoy.
         for (address, flag) in [(node.listen, "--listen"), (node.admin, "--admin")] {
             TcpListener::bind(address).with_context(|| format!("cannot use {flag} {address}"))?;
@@ -57,6 +62,7 @@ impl Envoy {
                     .iter()
                     .flat_map(|n| ["--concurrency".into(), n.to_string()]),
             )
+            .envs(token.map(|token| (TOKEN_VARIABLE, token)))
             .stdin(Stdio::null())
             // A group of its own, so that stopping it also stops whatever a wrapper script started.
             .process_group(0)

@@ -16,7 +16,8 @@ const SYSTEM_AUTHORITIES: [&str; 4] = [
 ];
 
 /// The scheme, host and port of a server.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub struct Origin {
     pub host: Host,
     pub port: u16,
@@ -55,6 +56,14 @@ impl FromStr for Origin {
     }
 }
 
+impl TryFrom<String> for Origin {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> anyhow::Result<Self> {
+        text.parse()
+    }
+}
+
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let scheme = if self.https { "https" } else { "http" };
@@ -82,10 +91,11 @@ impl Upstream {
             origin.https || ca_file.is_none(),
             "--ca-file is for an https origin, and {origin} is not one"
         );
-        // A named site picks its content by Host. A local application builds its links from it.
-        let named = matches!(&origin.host, Host::Domain(name) if name != "localhost");
+        // A site picks its content by Host. A local application builds its links from it.
+        let is_site =
+            origin.https || matches!(&origin.host, Host::Domain(name) if name != "localhost");
         Ok(Self {
-            host_header: (named && !preserve_host).then(|| origin.authority.clone()),
+            host_header: (is_site && !preserve_host).then(|| origin.authority.clone()),
             authorities: origin.https.then(|| authorities(ca_file)).transpose()?,
             origin,
         })
@@ -116,7 +126,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_named_origin_gets_its_own_host_header() {
+    fn a_site_gets_its_own_host_header_and_a_local_application_the_clients() {
         let host_header = |url: &str, preserve| {
             let upstream = Upstream::new(url.parse().unwrap(), preserve, None);
             upstream.unwrap().host_header

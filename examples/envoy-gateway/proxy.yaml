@@ -1,0 +1,35 @@
+# What cache.yaml needs of the Envoy pods. Make the token first, and then name this resource in the Gateway:
+#
+#   kubectl --namespace envoy-gateway-system create secret generic tenure \
+#     --from-literal purge-token="$(openssl rand -hex 32)"
+#   kubectl patch gateway eg --type merge --patch \
+#     '{"spec":{"infrastructure":{"parametersRef":{"group":"gateway.envoyproxy.io","kind":"EnvoyProxy","name":"tenure"}}}}'
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyProxy
+metadata:
+  name: tenure
+  namespace: default
+spec:
+  # By default these three come after wasm filters, where a hit never reaches them.
+  # Add envoy.filters.http.geoip at the top if your authorization rules use it.
+  filterOrder:
+    - { name: envoy.filters.http.rbac, before: envoy.filters.http.wasm }
+    - { name: envoy.filters.http.local_ratelimit, before: envoy.filters.http.wasm }
+    - { name: envoy.filters.http.ratelimit, before: envoy.filters.http.wasm }
+  provider:
+    type: Kubernetes
+    kubernetes:
+      envoyDeployment:
+        container:
+          env:
+            - name: TENURE_PURGE_TOKEN
+              valueFrom:
+                secretKeyRef: { name: tenure, key: purge-token }
+          resources:
+            requests: { cpu: 100m, memory: 1Gi }
+  bootstrap:
+    type: Merge
+    value: |
+      # Turns the cache's name into a Prometheus label, as the dashboard expects.
+      stats_config:
+        stats_tags: [{ tag_name: cache, regex: '^wasmcustom\.tenure\.(cache\.(.+?)\.)' }]

@@ -1,0 +1,32 @@
+# A cache in each `storefront` pod, for its calls to the `catalog` service, kept right by leases.
+# A hit never reaches the catalog's own AuthorizationPolicy: read docs/istio.md first.
+# Needs sidecar.yaml and origin-sidecar.yaml, and token-patch.yaml on the storefront's Deployment.
+apiVersion: extensions.istio.io/v1alpha1
+kind: TrafficExtension
+metadata:
+  name: tenure-storefront
+  namespace: shop
+spec:
+  selector:
+    matchLabels:
+      app: storefront
+  match:
+    - mode: CLIENT
+      ports: [{ number: 8080 }] # The catalog Service's port.
+  phase: STATS
+  wasm:
+    url: oci://registry.example.com/tenure/filter:0.1.0
+    failStrategy: FAIL_OPEN # A cache that has failed serves nothing, so it breaks no promise.
+    vmConfig:
+      env: [{ name: TENURE_TOKEN, valueFrom: HOST }]
+    pluginConfig:
+      name: storefront
+      capacity: 64MiB
+      consistency: split
+      sidecar:
+        cluster: outbound|7234||tenure.shop.svc.cluster.local
+        token: { env: TENURE_TOKEN }
+      rules: # Other services on the same port are left alone.
+        - match: { host: catalog }
+        - match: { host: catalog.shop.svc.cluster.local }
+        - bypass: true

@@ -1,0 +1,89 @@
+//! What an operator touches: the command, the bundled files, and Istio's way of running the filter.
+
+mod bundled;
+mod check;
+mod explain;
+mod istio;
+mod up;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::wasm_path;
+
+fn tenure() -> Command {
+    let mut command = crate::harness::tenure();
+    command.env("TENURE_WASM", wasm_path());
+    command
+}
+
+fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+/// A command that has ended.
+#[derive(Debug)]
+struct Ran {
+    code: Option<i32>,
+    /// Standard output, then standard error.
+    text: String,
+}
+
+fn run(command: &mut Command) -> Ran {
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    Ran {
+        code: output.status.code(),
+        text: String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned(),
+    }
+}
+
+impl Ran {
+    #[track_caller]
+    fn exits(&self, code: i32) -> &Self {
+        assert_eq!(self.code, Some(code), "{}", self.text);
+        self
+    }
+
+    #[track_caller]
+    fn says(&self, part: &str) -> &Self {
+        assert!(
+            self.text.contains(part),
+            "expected {part:?} in:\n{}",
+            self.text
+        );
+        self
+    }
+
+    #[track_caller]
+    fn never_says(&self, part: &str) -> &Self {
+        assert!(
+            !self.text.contains(part),
+            "expected no {part:?} in:\n{}",
+            self.text
+        );
+        self
+    }
+}
+
+/// A temporary folder.
+struct Folder(tempfile::TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// The file is moved into place, which is what Envoy watches for.
+    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let (draft, file) = (self.path().join("draft"), self.path().join(name));
+        std::fs::write(&draft, content).unwrap();
+        std::fs::rename(draft, &file).unwrap();
+        file
+    }
+}
