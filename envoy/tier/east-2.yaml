@@ -18,7 +18,9 @@ static_resources:
                 port_value: 8000
     name: origin
     type: STATIC
-  - connect_timeout: 1s
+  - common_lb_config:
+      update_merge_window: 0s
+    connect_timeout: 1s
     dns_lookup_family: V4_PREFERRED
     health_checks:
     - healthy_threshold: 1
@@ -26,9 +28,9 @@ static_resources:
         path: /healthz
       interval: 1s
       no_traffic_interval: 1s
-      timeout: 1s
+      timeout: 3s
       unhealthy_interval: 0.25s
-      unhealthy_threshold: 1
+      unhealthy_threshold: 2
     load_assignment:
       cluster_name: tenure
       endpoints:
@@ -69,6 +71,7 @@ static_resources:
     common_lb_config:
       healthy_panic_threshold:
         value: 0
+      update_merge_window: 0s
     connect_timeout: 1s
     dns_lookup_family: V4_PREFERRED
     health_checks:
@@ -82,7 +85,7 @@ static_resources:
       unhealthy_threshold: 2
     lb_policy: RING_HASH
     load_assignment:
-      cluster_name: tier-east
+      cluster_name: ring-east
       endpoints:
       - lb_endpoints:
         - endpoint:
@@ -112,7 +115,38 @@ static_resources:
             filter_metadata:
               envoy.lb:
                 hash_key: 127.0.0.1:8082
-        priority: 0
+      policy:
+        overprovisioning_factor: 600
+    name: ring-east
+    ring_hash_lb_config:
+      minimum_ring_size: 3072
+    type: STRICT_DNS
+  - circuit_breakers:
+      thresholds:
+      - max_connections: 1000000
+        max_pending_requests: 1000000
+        max_requests: 1000000
+        max_retries: 1000000
+    close_connections_on_host_health_failure: true
+    common_lb_config:
+      healthy_panic_threshold:
+        value: 0
+      update_merge_window: 0s
+    connect_timeout: 1s
+    dns_lookup_family: V4_PREFERRED
+    health_checks:
+    - healthy_threshold: 1
+      http_health_check:
+        path: /.well-known/tenure/health
+      interval: 1s
+      no_traffic_interval: 1s
+      timeout: 3s
+      unhealthy_interval: 0.25s
+      unhealthy_threshold: 2
+    lb_policy: RING_HASH
+    load_assignment:
+      cluster_name: ring-west
+      endpoints:
       - lb_endpoints:
         - endpoint:
             address:
@@ -141,162 +175,42 @@ static_resources:
             filter_metadata:
               envoy.lb:
                 hash_key: 127.0.0.1:8085
-        priority: 1
       policy:
         overprovisioning_factor: 600
+    name: ring-west
+    ring_hash_lb_config:
+      minimum_ring_size: 3072
+    type: STRICT_DNS
+  - circuit_breakers:
+      thresholds:
+      - max_connections: 1000000
+        max_pending_requests: 1000000
+        max_requests: 1000000
+        max_retries: 1000000
+    cluster_type:
+      name: envoy.clusters.aggregate
+      typed_config:
+        '@type': type.googleapis.com/envoy.extensions.clusters.aggregate.v3.ClusterConfig
+        clusters:
+        - ring-east
+        - ring-west
+    lb_policy: CLUSTER_PROVIDED
     name: tier-east
-    ring_hash_lb_config:
-      minimum_ring_size: 3072
-    type: STRICT_DNS
   - circuit_breakers:
       thresholds:
       - max_connections: 1000000
         max_pending_requests: 1000000
         max_requests: 1000000
         max_retries: 1000000
-    close_connections_on_host_health_failure: true
-    common_lb_config:
-      healthy_panic_threshold:
-        value: 0
-    connect_timeout: 1s
-    dns_lookup_family: V4_PREFERRED
-    health_checks:
-    - healthy_threshold: 1
-      http_health_check:
-        path: /.well-known/tenure/health
-      interval: 1s
-      no_traffic_interval: 1s
-      timeout: 3s
-      unhealthy_interval: 0.25s
-      unhealthy_threshold: 2
-    lb_policy: RING_HASH
-    load_assignment:
-      cluster_name: tier-west
-      endpoints:
-      - lb_endpoints:
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8083
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8083
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8084
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8084
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8085
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8085
-        priority: 0
-      - lb_endpoints:
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8080
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8080
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8081
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8081
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8082
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8082
-        priority: 1
-      policy:
-        overprovisioning_factor: 600
+    cluster_type:
+      name: envoy.clusters.aggregate
+      typed_config:
+        '@type': type.googleapis.com/envoy.extensions.clusters.aggregate.v3.ClusterConfig
+        clusters:
+        - ring-west
+        - ring-east
+    lb_policy: CLUSTER_PROVIDED
     name: tier-west
-    ring_hash_lb_config:
-      minimum_ring_size: 3072
-    type: STRICT_DNS
-  - circuit_breakers:
-      thresholds:
-      - max_connections: 1000000
-        max_pending_requests: 1000000
-        max_requests: 1000000
-        max_retries: 1000000
-    close_connections_on_host_health_failure: true
-    common_lb_config:
-      healthy_panic_threshold:
-        value: 0
-    connect_timeout: 1s
-    dns_lookup_family: V4_PREFERRED
-    health_checks:
-    - healthy_threshold: 1
-      http_health_check:
-        path: /.well-known/tenure/health
-      interval: 1s
-      no_traffic_interval: 1s
-      timeout: 3s
-      unhealthy_interval: 0.25s
-      unhealthy_threshold: 2
-    lb_policy: RING_HASH
-    load_assignment:
-      cluster_name: probe-west
-      endpoints:
-      - lb_endpoints:
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8083
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8083
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8084
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8084
-        - endpoint:
-            address:
-              socket_address:
-                address: 127.0.0.1
-                port_value: 8085
-          metadata:
-            filter_metadata:
-              envoy.lb:
-                hash_key: 127.0.0.1:8085
-        priority: 0
-      policy:
-        overprovisioning_factor: 600
-    name: probe-west
-    ring_hash_lb_config:
-      minimum_ring_size: 3072
-    type: STRICT_DNS
   listeners:
   - address:
       socket_address:
@@ -308,7 +222,9 @@ static_resources:
         typed_config:
           '@type': type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
           access_log:
-          - name: envoy.access_loggers.stdout
+          - filter:
+              not_health_check_filter: {}
+            name: envoy.access_loggers.stdout
             typed_config:
               '@type': type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
               log_format:

@@ -191,7 +191,7 @@ impl<H: Host> Worker<H> {
                     .map(|hop| (HOP_FIELD, hop)),
             );
             if let Some(call) = self.host.call(
-                tier::probe_cluster(&cluster).as_bytes(),
+                tier::ring_cluster(&cluster).as_bytes(),
                 &headers,
                 &[],
                 PROBE_TIMEOUT,

@@ -24,8 +24,8 @@ pub const HOP_FIELD: &str = "tenure-hop";
 pub const SUMMARIES_PATH: &str = "/v1/summaries";
 
 /// The Envoy cluster that reaches the owners in a cluster of nodes, with no failover to others.
-pub fn probe_cluster(cluster: &str) -> String {
-    format!("probe-{cluster}")
+pub fn ring_cluster(cluster: &str) -> String {
+    format!("ring-{cluster}")
 }
 
 /// One node's request to another. Whoever gets one sends it to no further owner, so none can loop.

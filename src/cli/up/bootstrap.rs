@@ -88,6 +88,18 @@ pub fn endpoints(peers: &[Peer]) -> Vec<Value> {
     peers.iter().map(endpoint).collect()
 }
 
+pub fn health_checks(path: &str) -> Value {
+    json!([{
+        "http_health_check": {"path": path},
+        "interval": "1s",
+        "no_traffic_interval": "1s",
+        "unhealthy_interval": "0.25s",
+        "timeout": "3s",
+        "unhealthy_threshold": 2,
+        "healthy_threshold": 1,
+    }])
+}
+
 /// One Envoy of the stack.
 #[derive(Clone)]
 pub struct Node {
@@ -126,6 +138,8 @@ impl Node {
         let manager = &mut listener["filter_chains"][0]["filters"][0]["typed_config"];
         if !self.access_log {
             manager["access_log"] = json!([]);
+        } else if self.wiring.is_some() {
+            manager["access_log"][0]["filter"] = json!({"not_health_check_filter": {}});
         }
         manager["http_filters"] = self.filters(&manager["http_filters"], &settings)?.into();
         let routes = &mut manager["route_config"]["virtual_hosts"][0]["routes"];
@@ -172,15 +186,8 @@ impl Node {
             "type": "STRICT_DNS",
             "dns_lookup_family": "V4_PREFERRED",
             "connect_timeout": "1s",
-            "health_checks": [{
-                "http_health_check": {"path": "/healthz"},
-                "interval": "1s",
-                "no_traffic_interval": "1s",
-                "unhealthy_interval": "0.25s",
-                "timeout": "1s",
-                "unhealthy_threshold": 1,
-                "healthy_threshold": 1,
-            }],
+            "common_lb_config": {"update_merge_window": "0s"},
+            "health_checks": health_checks("/healthz"),
             "load_assignment": {"cluster_name": SIDECAR_CLUSTER, "endpoints": [{"lb_endpoints": endpoints(&self.sidecars)}]},
         })
     }

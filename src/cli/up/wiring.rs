@@ -1,10 +1,12 @@
 //! What Envoy needs to be a node of a tier: routes on the filter's headers, and a cluster for each
 //! set of peers, with hashing, health checks, retries and a limit on the origin.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
-use super::bootstrap::{EXTENSIONS, Peer, endpoints};
-use crate::tier::{HASH_FIELD, HOP_FIELD, ORIGIN, TO_FIELD, probe_cluster};
+use super::bootstrap::{EXTENSIONS, Peer, endpoints, health_checks};
+use crate::tier::{HASH_FIELD, HOP_FIELD, ORIGIN, TO_FIELD, ring_cluster};
 
 const HEALTH_PATH: &str = "/.well-known/tenure/health";
 const LIMITED_ORIGIN: &str = "origin-limited";
@@ -50,17 +52,20 @@ impl Wiring {
         limited["name"] = LIMITED_ORIGIN.into();
         limited["load_assignment"]["cluster_name"] = LIMITED_ORIGIN.into();
         limited["circuit_breakers"] = json!({"thresholds": [{"max_requests": self.limit}]});
-        let owners = self
-            .chains()
-            .map(|chain| peers(&format!("tier-{}", chain[0].name), &chain));
-        let probed = self
-            .neighbours
-            .iter()
-            .chain(&self.farther)
-            .map(|members| peers(&probe_cluster(&members.name), &[members]));
+        let known = [
+            std::slice::from_ref(&self.own),
+            &self.neighbours,
+            &self.farther,
+            &self.specialists,
+        ];
+        let rings: BTreeMap<_, _> = known
+            .into_iter()
+            .flatten()
+            .map(|members| (&members.name, ring(members)))
+            .collect();
         std::iter::once(limited)
-            .chain(owners)
-            .chain(probed)
+            .chain(rings.into_values())
+            .chain(self.chains().map(|chain| failover(&chain)))
             .collect()
     }
 
@@ -119,8 +124,7 @@ fn route_to_owner(chain: &[&Members]) -> Value {
     })
 }
 
-fn peers(name: &str, chain: &[&Members]) -> Value {
-    let priority = |(priority, members): (usize, &&Members)| json!({"priority": priority, "lb_endpoints": endpoints(&members.nodes)});
+fn unlimited() -> Value {
     let limits = [
         "max_connections",
         "max_pending_requests",
@@ -128,30 +132,39 @@ fn peers(name: &str, chain: &[&Members]) -> Value {
         "max_retries",
     ]
     .map(|limit| (limit.to_owned(), UNLIMITED.into()));
+    json!({"thresholds": [serde_json::Map::from_iter(limits)]})
+}
+
+/// A hashing cluster ignores the priority that a retry asks for, and an aggregate of several does not.
+fn failover(chain: &[&Members]) -> Value {
     json!({
-        "name": name,
+        "name": format!("tier-{}", chain[0].name),
+        "lb_policy": "CLUSTER_PROVIDED",
+        "circuit_breakers": unlimited(),
+        "cluster_type": {"name": "envoy.clusters.aggregate", "typed_config": {
+            "@type": format!("{EXTENSIONS}.clusters.aggregate.v3.ClusterConfig"),
+            "clusters": Vec::from_iter(chain.iter().map(|members| ring_cluster(&members.name))),
+        }},
+    })
+}
+
+fn ring(Members { name, nodes }: &Members) -> Value {
+    json!({
+        "name": ring_cluster(name),
         "type": "STRICT_DNS",
         "dns_lookup_family": "V4_PREFERRED",
         "connect_timeout": "1s",
         "lb_policy": "RING_HASH",
-        "ring_hash_lb_config": {"minimum_ring_size": RING_POINTS_PER_NODE * chain[0].nodes.len()},
-        "common_lb_config": {"healthy_panic_threshold": {"value": 0}},
-        "circuit_breakers": {"thresholds": [serde_json::Map::from_iter(limits)]},
+        "ring_hash_lb_config": {"minimum_ring_size": RING_POINTS_PER_NODE * nodes.len()},
+        "common_lb_config": {"healthy_panic_threshold": {"value": 0}, "update_merge_window": "0s"},
+        "circuit_breakers": unlimited(),
         "close_connections_on_host_health_failure": true,
-        "health_checks": [{
-            "http_health_check": {"path": HEALTH_PATH},
-            "interval": "1s",
-            "no_traffic_interval": "1s",
-            "unhealthy_interval": "0.25s",
-            "timeout": "3s",
-            "unhealthy_threshold": 2,
-            "healthy_threshold": 1,
-        }],
+        "health_checks": health_checks(HEALTH_PATH),
         "load_assignment": {
-            "cluster_name": name,
+            "cluster_name": ring_cluster(name),
             // One healthy node is enough for a cluster to keep all its keys.
-            "policy": {"overprovisioning_factor": 100 * chain[0].nodes.len() * 2},
-            "endpoints": Vec::from_iter(chain.iter().enumerate().map(priority)),
+            "policy": {"overprovisioning_factor": 200 * nodes.len()},
+            "endpoints": [{"lb_endpoints": endpoints(nodes)}],
         },
     })
 }

@@ -1,7 +1,6 @@
 //! Envoy as Istio configures it: plugins delivered by ECDS with no `vm_id`, a new VM for each change, Istio's rules
 //! for statistics and its order of filters.
 
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::Folder;
@@ -295,9 +294,9 @@ fn a_settings_change_under_load_fails_no_request_and_keeps_what_fits() {
     });
 }
 
-/// Istio's CORS filter comes after every plugin, so what it adds for one Origin is stored unless Vary says otherwise.
+/// Istio's CORS filter comes after every plugin, so what it adds for one Origin is stored, with no Vary.
 #[test]
-fn cors_after_the_cache_needs_the_vary_that_the_docs_give() {
+fn cors_after_the_cache_answers_each_origin_with_its_own() {
     let origin = Origin::start();
     origin.on("/page", Reply::fresh("x"));
     let cors = format!("{EXTENSIONS}.filters.http.cors.v3");
@@ -306,13 +305,17 @@ fn cors_after_the_cache_needs_the_vary_that_the_docs_give() {
         .route(json!({
             "match": {"prefix": "/"},
             "route": {"cluster": cluster_name(origin.addr())},
-            "response_headers_to_add": [{"header": {"key": "vary", "value": "Origin"}}],
+
             "typed_per_filter_config": {"cors": {
                 "@type": format!("{cors}.CorsPolicy"),
                 "allow_origin_string_match": [{"suffix": ".test"}],
             }},
         }))
         .start();
+    cache
+        .get("/page")
+        .is_stored()
+        .lacks_header("access-control-allow-origin");
     for hit in [false, true] {
         for site in ["https://a.test", "https://b.test"] {
             let response = cache.send(get("/page").header("origin", site));
