@@ -17,7 +17,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from rig import CONNECTIONS, HOST, KIB, MIB, Envoy, Rig, check, native, tenure
+from rig import CONNECTIONS, HOST, KIB, MIB, Envoy, Rig, Sidecar, check, native, tenure
 
 REQUESTS = "http.bench.downstream_rq_2xx"
 FORWARDED = "cluster.origin.upstream_rq_total"
@@ -38,6 +38,11 @@ class Side:
     stored: int = 1
     # URLs that the load cycles through; with 0, every request is for a new one.
     requested: int = 1
+    # Whether those follow Zipf's law instead of taking turns.
+    skewed: bool = False
+    workers: int = 1
+    # Whether it has a sidecar, and an origin role in another Envoy.
+    leases: bool = False
 
     @property
     def prefix(self) -> str:
@@ -52,6 +57,7 @@ class Side:
         check(counted[SENT_BYTES] >= whole * self.size, f"{self.name} sent short bodies")
         if self.kind == "fresh" and self.requested:
             check(forwarded == 0, f"{forwarded} of {requests} requests to {self.name} were not hits")
+            check(not self.leases or counted["tenure.reason_leased"] > 0.9 * whole, "the hits were not leased")
             return
         check(forwarded >= whole, f"{self.name} sent only {forwarded} of {requests} requests to the origin")
         if self.kind == "fresh" and self.filters:
@@ -78,6 +84,20 @@ def many_requested() -> Comparisons:
         yield "hit, all of 100,000 stored", Side(name, filters, stored=100_000, requested=100_000), few
 
 
+def zipf() -> Comparisons:
+    side = Side("Tenure", tenure(), stored=100_000, requested=100_000, skewed=True)
+    yield "hit, Zipf over 100,000", side, replace(side, name="cache", filters=native("cache"))
+
+
+def two_workers() -> Comparisons:
+    yield "hit, 1 KiB", Side("two workers", tenure(), workers=2), Side("one worker", tenure())
+
+
+def leased() -> Comparisons:
+    filters = tenure(consistency="invalidate", sidecar={"cluster": "sidecar"})
+    yield "hit, 1 KiB", Side("leased", filters, leases=True), Side("fresh", tenure())
+
+
 def uncacheable() -> Comparisons:
     side = Side("Tenure", tenure(), kind="private", stored=0, requested=0)
     yield "uncacheable, 1 KiB", side, replace(side, name="no filter", filters=[])
@@ -100,6 +120,9 @@ CASES: dict[str, Callable[[], Comparisons]] = {
     "1m": partial(hits, MIB),
     "stored": many_stored,
     "spread": many_requested,
+    "zipf": zipf,
+    "workers": two_workers,
+    "leased": leased,
     "uncacheable": uncacheable,
     "miss": partial(misses, 8),
     "miss-10x": partial(misses, 80),
@@ -111,7 +134,7 @@ def load(rig: Rig, envoy: Envoy, side: Side, seconds: int) -> subprocess.Popen:
     prefix = side.prefix if side.requested else f"{side.prefix}{next(UNUSED_PREFIXES)}-"
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "30s", "-H", f"Host: {HOST}"]
     command += ["-s", Path(__file__).with_name("paths.lua"), f"http://127.0.0.1:{envoy.port}", "--", prefix]
-    return rig.start([*command, side.requested], stdout=subprocess.DEVNULL)
+    return rig.start([*command, side.requested, "zipf" if side.skewed else "even"], stdout=subprocess.DEVNULL)
 
 
 def one_round(rig: Rig, pair: list[tuple[Envoy, Side]], seconds: int) -> list[float]:
@@ -129,9 +152,15 @@ def one_round(rig: Rig, pair: list[tuple[Envoy, Side]], seconds: int) -> list[fl
     return rates
 
 
+def start(rig: Rig, side: Side, core: int) -> Envoy:
+    sidecar = Sidecar(rig) if side.leases else None
+    front = sidecar and Envoy(rig, tenure(role="origin", sidecar={"cluster": "sidecar"}), sidecar=sidecar)
+    return Envoy(rig, side.filters, side.workers, core, front, sidecar)
+
+
 def compare(title: str, sides: list[Side], core: int, options: argparse.Namespace) -> None:
     with Rig() as rig:
-        pair = [(Envoy(rig, side.filters, core=core), side) for side in sides]
+        pair = [(start(rig, side, core), side) for side in sides]
         for envoy, side in pair:
             envoy.fetch(f"{side.prefix}{n}" for n in range(side.stored))
         one_round(rig, pair, 1)  # Warms both up.

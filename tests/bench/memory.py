@@ -8,6 +8,7 @@ run may peak 10% above the first half, no more.
 import argparse
 from dataclasses import dataclass
 
+import origin
 from rig import KIB, MIB, Envoy, Rig, check, tenure
 
 SAMPLES = 20
@@ -47,6 +48,9 @@ def run(case: Case) -> None:
     first, second = max(resident[: SAMPLES // 2]), max(resident[SAMPLES // 2 :])
     sizes = (f"{size / MIB:.1f}" for size in [case.capacity, max(stored), idle, first, second])
     print("|", " | ".join([case.title, f"{case.urls:,}", f"{stats['tenure.stores']:,}", *sizes]), "|", flush=True)
+    if len(case.sizes) == 1:
+        overhead = stored[-1] / stats["tenure.objects"] - case.sizes[0] - origin.HEADER_BYTES
+        print(f"Each object is charged {overhead:.0f} bytes beyond its headers and body.")
     check(max(stored) <= case.capacity, "the stored bytes passed the capacity")
     check(stored[-1] >= case.capacity / 2, "the cache did not fill")
     check(second <= FLAT * first, f"memory kept growing, in MiB: {[size // MIB for size in resident]}")

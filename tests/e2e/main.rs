@@ -2,6 +2,7 @@
 
 pub mod harness;
 
+mod authority_load;
 mod budget;
 mod cases;
 mod collapsing;

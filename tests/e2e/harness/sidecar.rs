@@ -13,8 +13,10 @@ use super::{
 
 pub const SIDECAR_TOKEN: &str = "sidecar-token";
 
+/// The command under test: `$TENURE`, or the one that Cargo has built.
 pub fn tenure() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tenure"));
+    let mut command =
+        Command::new(std::env::var_os("TENURE").unwrap_or(env!("CARGO_BIN_EXE_tenure").into()));
     command
         .env_remove("TENURE_TOKEN")
         .env_remove("TENURE_REDIS")

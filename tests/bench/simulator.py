@@ -1,0 +1,43 @@
+"""`tenure simulate`: its speed for one policy and size, and its memory as the same objects get ten times the lines."""
+
+import gzip
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+
+def run(log: Path, policy: str, capacity: str) -> tuple[float, int]:
+    """Seconds, and the peak memory in MiB."""
+    began = time.monotonic()
+    command = [os.environ["TENURE"], "simulate", log, "--policy", policy, "--capacity", capacity]
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    assert status == 0
+    return time.monotonic() - began, usage.ru_maxrss // 1024
+
+
+def main() -> None:
+    print("| Trace | Lines | Policy | Capacity | Million requests a second, reading included (range) | Peak, MiB |")
+    for name, copies in [("nasa-1995", 100), ("bu-proxy-1995", 1), ("bu-proxy-1995", 10)]:
+        with tempfile.NamedTemporaryFile("w") as log:
+            lines = 0
+            for copy in range(copies):
+                with gzip.open(Path(os.environ["TRACES"]) / f"{name}.csv.gz", "rt") as rows:
+                    header = next(rows)
+                    log.write(header if copy == 0 else "")
+                    for row in rows:
+                        seconds, rest = row.split(",", 1)
+                        log.write(f"{int(seconds) + copy * 20_000_000},{rest}")
+                        lines += 1
+            log.flush()
+            for policy, capacity in [("gdsp", "10%"), ("lru", "10%")]:
+                times, peaks = zip(*(run(Path(log.name), policy, capacity) for _ in range(3)))
+                rates = [lines / seconds / 1e6 for seconds in times]
+                rate = f"{statistics.median(rates):.2f} ({min(rates):.2f} to {max(rates):.2f})"
+                print(f"| {name} | {lines:,} | {policy} | {capacity} | {rate} | {max(peaks)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
