@@ -10,6 +10,9 @@ export TRACES ?= $(abspath ../shared/traces)
 # The start of a recipe line that runs the built filter in real Envoy.
 WITH_ENVOY = ENVOY=$$(.ci/envoy $(ENVOY_VERSION)) && export ENVOY TENURE_WASM="$(CURDIR)/dist/tenure.wasm" &&
 
+# Adds the programs that some tests run beside Envoy.
+WITH_TOOLS = .ci/with redis-server prometheus chromium --
+
 # $(call publish,FILE,NAME) replaces dist/NAME in one step, since something may be reading it.
 publish = mkdir -p dist && cp "$(1)" dist/.$(2).$$$$ && mv dist/.$(2).$$$$ dist/$(2)
 
@@ -31,10 +34,10 @@ run-tier: ## Start the two regions of envoy/tier/topology.yaml, in front of an e
 	@$(MAKE) --no-print-directory run ARGS="--topology envoy/tier/topology.yaml --workers 1 $(ARGS)"
 
 test: wasm ## Run the unit, property and real-Envoy tests
-	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked
+	$(WITH_ENVOY) $(WITH_TOOLS) cargo test --locked
 
 e2e: wasm ## Run the real-Envoy tests (ONLY=name for some, ENVOY_VERSION=1.36.2 for another Envoy)
-	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked --test e2e -- $(ONLY)
+	$(WITH_ENVOY) $(WITH_TOOLS) cargo test --locked --test e2e -- $(ONLY)
 
 lint: ## Check formatting, and run Clippy and the script linters
 	cargo fmt --check

@@ -7,7 +7,7 @@ metadata:
   name: tenure
   namespace: shop
 spec:
-  # Two at once would each know only some of the leases. Requests are still answered while it is away.
+  # More than one needs Redis: see docs/tier.md. Requests are still answered while it is away.
   replicas: 1
   strategy: { type: Recreate }
   selector:

@@ -304,10 +304,13 @@ impl<H: Host> Filter for Worker<H> {
             return self.receive(id, headers, has_body, None);
         }
         let route = self.host.route();
-        match self.repeat_reply(id, &headers, &route) {
+        let flow = match self.repeat_reply(id, &headers, &route) {
             Some(()) => Flow::Stop,
             None => self.receive(id, headers, has_body, Some(route)),
-        }
+        };
+        // A hit of some request that had to wait must not be kept under this one's signature.
+        self.ready.put_down();
+        flow
     }
 
     fn on_response_headers(&mut self, id: StreamId, field_count: usize, has_body: bool) -> Flow {

@@ -47,7 +47,9 @@ impl<H: Host> Worker<H> {
         let response = self.host.headers(Side::Response);
         let scopes = tags::invalidated_by(key::scheme(&write.headers), &write.url, &response);
         let flow = self.invalidate(scopes, Some(id));
-        let outcome = if flow == Flow::Continue && write.answers_a_get(&response) {
+        // A write's response has no lease, so nothing would revoke it.
+        let may_store = flow == Flow::Continue && !self.settings.consistency.uses_leases();
+        let outcome = if may_store && write.answers_a_get(&response) {
             self.store_for_get(id, write, &response, has_body)
         } else {
             Err(Reason::Method)

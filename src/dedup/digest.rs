@@ -142,12 +142,6 @@ impl Claim {
             sha256: either(self.sha256, other.sha256)?,
         })
     }
-
-    /// Whether the two share a digest and differ in none.
-    pub fn confirms(self, other: Self) -> bool {
-        let shared = self.md5.and(other.md5).is_some() || self.sha256.and(other.sha256).is_some();
-        shared && self.and(other).is_ok()
-    }
 }
 
 impl From<Md5> for Claim {
@@ -212,8 +206,6 @@ mod tests {
         let (a, b) = (Identity::of(b"a"), Identity::of(b"b"));
         assert_eq!(Claim::from(a.md5).and(a.sha256.into()), Ok(a.into()));
         assert_eq!(Claim::from(a).and(b.md5.into()), Err(Contradiction));
-        assert!(Claim::from(a).confirms(a.md5.into()));
-        assert!(!Claim::from(a.sha256).confirms(a.md5.into()));
     }
 
     #[test]

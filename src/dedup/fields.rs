@@ -1,6 +1,6 @@
 //! What a response's header fields say about its body.
 
-use super::{Claim, Contradiction, Identity, Md5, Name, Sha256};
+use super::{Claim, Contradiction, Md5, Name, Sha256};
 use crate::http::Headers;
 use crate::http::fields::{split, split_once, unquoted};
 
@@ -44,12 +44,6 @@ pub fn claim(response: &Headers) -> Result<Claim, Contradiction> {
         .unwrap_or(claim))
 }
 
-/// Both digests, as a Repr-Digest.
-pub fn repr_digest(identity: Identity) -> String {
-    let (sha256, md5) = (identity.sha256.to_base64(), identity.md5.to_base64());
-    format!("sha-256=:{sha256}:, md5=:{md5}:")
-}
-
 fn labelled(member: &[u8], separator: u8) -> Option<Claim> {
     let (algorithm, value) = split_once(split(member, b';').next()?, separator)?;
     let digest = match value {
@@ -77,6 +71,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::dedup::Identity;
+
+    /// Both digests, as a Repr-Digest.
+    fn repr_digest(identity: Identity) -> String {
+        let (sha256, md5) = (identity.sha256.to_base64(), identity.md5.to_base64());
+        format!("sha-256=:{sha256}:, md5=:{md5}:")
+    }
 
     fn claim_of(name: &str, value: &str) -> Claim {
         claim(&[(name, value)].into()).unwrap()

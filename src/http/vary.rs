@@ -53,13 +53,6 @@ impl Selector {
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().map(|(name, _)| name.as_str())
     }
-
-    /// The selecting fields that were present, as a request for this variant would send them.
-    pub fn fields(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.0
-            .iter()
-            .filter_map(|(name, value)| Some((name.as_str(), value.as_ref()?.as_slice())))
-    }
 }
 
 fn normalised(request: &Headers, name: &str) -> Option<ByteBuf> {

@@ -116,7 +116,9 @@ impl Bans {
         now: Millis,
     ) -> Result<(), Contention> {
         let crowded = self.list.bans.len() > MAX_BANS / 4 || self.list.bytes() > MAX_BYTES / 4;
-        let is_done = |ban: &Ban| ban.number <= checked && (crowded || now >= ban.time + LINGER);
+        let is_done = |ban: &Ban| {
+            ban.number <= checked && (crowded || now >= ban.time.saturating_add(LINGER))
+        };
         if self.list.bans.first().is_some_and(is_done) {
             data.update_record(RECORD, List::default, |list| list.retire(is_done))?;
             data.write(STAMP, &[], None);

@@ -132,10 +132,10 @@ impl<D: SharedData> Index<D> {
     }
 
     pub fn find(&self, address: Address) -> Option<Entry> {
-        let page = self.page(self.page_of(address.key));
-        page.objects()
-            .copied()
-            .find(|entry| entry.address == address)
+        page::find(
+            &self.data.read(Place::Page(self.page_of(address.key))).0,
+            address,
+        )
     }
 
     /// Removes this very entry, and not a newer one for its key.
@@ -373,7 +373,9 @@ impl<D: SharedData> Index<D> {
             return Err(NoRoom::TooLarge);
         }
         let mut root = self.current_root()?;
-        if root.total().bytes + bytes > self.budget() && !self.pending_hits.is_empty() {
+        if u64::saturating_add(root.total().bytes, bytes) > self.budget()
+            && !self.pending_hits.is_empty()
+        {
             root = self.rank_hits(now)?;
         }
         let number = self.page_of(address.key);
@@ -417,7 +419,7 @@ impl<D: SharedData> Index<D> {
         limit: usize,
     ) -> Result<(), NoRoom> {
         for _ in 0..limit {
-            if root.total().bytes + bytes <= self.budget() {
+            if u64::saturating_add(root.total().bytes, bytes) <= self.budget() {
                 return Ok(());
             }
             let evicted = self.evict_lowest(&root, contender);

@@ -145,7 +145,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         let totals = self.index.totals();
         Usage {
             objects: totals.objects.into(),
-            bytes: totals.bytes + self.index.fixed_charge(),
+            bytes: u64::saturating_add(totals.bytes, self.index.fixed_charge()),
             capacity: self.index.tuning().capacity,
         }
     }

@@ -166,6 +166,15 @@ fn parts(bytes: &[u8]) -> Option<(&Header, &[Entry], &[Ghost], &[Mark])> {
     ))
 }
 
+/// The object at an address, without decoding the rest of its page.
+pub fn find(bytes: &[u8], address: Address) -> Option<Entry> {
+    parts(bytes)?
+        .1
+        .iter()
+        .copied()
+        .find(|entry| entry.kind == kind::OBJECT && entry.address == address)
+}
+
 impl Page {
     /// Anything that is not a page reads as an empty one.
     pub fn decode(bytes: &[u8]) -> Self {
@@ -182,7 +191,7 @@ impl Page {
     /// The next version of this page, unless it would say the same as `before`.
     pub fn encode_if_changed(&mut self, before: &[u8]) -> Option<Vec<u8>> {
         let header = Header {
-            version: self.version + 1,
+            version: self.next_version(),
             forgotten: self.forgotten,
             entries: self.entries.len() as u8,
             ghosts: self.ghosts.len() as u8,
@@ -193,8 +202,12 @@ impl Page {
             [] => after.len() == size_of::<Header>(),
             _ => before.get(size_of::<u64>()..) == after.get(size_of::<u64>()..),
         };
-        self.version += u64::from(!unchanged);
+        self.version = self.version.wrapping_add((!unchanged).into());
         (!unchanged).then_some(after)
+    }
+
+    pub fn next_version(&self) -> u64 {
+        self.version.wrapping_add(1)
     }
 
     pub fn objects(&self) -> impl Iterator<Item = &Entry> {
@@ -244,7 +257,7 @@ impl Page {
         let position = taken.iter().position(|taken| !taken)? as u8;
         let entry = Entry {
             position,
-            generation: (self.version + 1) as u32,
+            generation: self.next_version() as u32,
             ..entry
         };
         self.entries.push(entry);

@@ -45,6 +45,16 @@ impl Summary {
         }
     }
 
+    /// The lowest ranks stay as they are.
+    fn without(self, other: &Self) -> Self {
+        Self {
+            objects: self.objects.wrapping_sub(other.objects),
+            bytes: self.bytes.wrapping_sub(other.bytes),
+            protected_bytes: self.protected_bytes.wrapping_sub(other.protected_bytes),
+            ..self
+        }
+    }
+
     fn plus(self, other: &Self) -> Self {
         let least = |a: f64, b: f64| if b < a { b } else { a };
         Self {
@@ -121,24 +131,28 @@ impl Node {
         };
         let children: &mut [Summary] = bytemuck::try_cast_slice_mut(children).unwrap_or_default();
         let aging = before.aging.merged(aging);
-        let mut changed = aging != before.aging;
+        let (mut total, mut changed, mut lowest_has_risen) =
+            (before.total, aging != before.aging, false);
         for (at, summary) in news {
-            if let Some(child) = children
+            let Some(child) = children
                 .get_mut(at)
                 .filter(|child| child.version < summary.version)
-            {
-                *child = summary;
-                changed = true;
-            }
-        }
-        if changed {
-            let start = Summary {
-                version: before.total.version + 1,
-                ..Summary::EMPTY
+            else {
+                continue;
             };
-            let total = children.iter().fold(start, Summary::plus);
-            header.copy_from_slice(bytes_of(&Header { total, aging }));
+            let has_risen = |protected| {
+                child.lowest_of(protected) == total.lowest_of(protected)
+                    && summary.lowest_of(protected) > child.lowest_of(protected)
+            };
+            lowest_has_risen |= has_risen(false) || has_risen(true);
+            total = total.without(child).plus(&summary);
+            (*child, changed) = (summary, true);
         }
+        if lowest_has_risen {
+            total = children.iter().fold(Summary::EMPTY, Summary::plus);
+        }
+        total.version = before.total.version.wrapping_add(changed.into());
+        header.copy_from_slice(bytes_of(&Header { total, aging }));
         changed
     }
 }

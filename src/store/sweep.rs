@@ -50,9 +50,20 @@ impl Control {
             round: start,
             done: start,
         };
-        Ok(data
-            .update_record(RECORD, found, |control| control.tuning = tuning)?
-            .0)
+        let join = |control: &mut Self| {
+            if !control.is_sound() {
+                *control = found();
+            }
+            control.tuning = tuning;
+        };
+        Ok(data.update_record(RECORD, found, join)?.0)
+    }
+
+    /// Any plugin with the same `vm_id` can write to shared data.
+    fn is_sound(&self) -> bool {
+        self.pages.is_power_of_two()
+            && self.pages <= pages_for(u64::MAX)
+            && self.next_page < self.pages
     }
 
     fn is_behind(&self, latest_ban: u32) -> bool {
@@ -76,7 +87,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
     /// Call about ten times a second.
     pub fn tick(&mut self, now: Millis) -> Result<(), Contention> {
         self.index.flush_hits(now)?;
-        let Some(control) = self.index.data.record::<Control>(RECORD) else {
+        let Some(control) = self.index.data.record(RECORD).filter(Control::is_sound) else {
             return Ok(());
         };
         if control.tuning != self.index.tuning() {
@@ -144,7 +155,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
                 .iter_mut()
                 .filter(|entry| entry.kind == kind::BODY)
             {
-                body.strikes += 1;
+                body.strikes = body.strikes.saturating_add(1);
             }
             page.remove(|entry| {
                 entry.strikes >= STRIKES || (entry.kind == kind::RESERVED && entry.time <= now)

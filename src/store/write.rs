@@ -221,7 +221,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             {
                 entry.stale_since = now;
             }
-            page.force_mark(MarkKind::Invalidation, key, 0, page.version + 1);
+            page.force_mark(MarkKind::Invalidation, key, 0, page.next_version());
             page.outdates_copies = true;
         })?;
         let _ = self.index.publish();
@@ -236,7 +236,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
 
 fn acquire(page: &mut Page, key: u64) -> bool {
     let body = page.body_mut(key);
-    body.map(|body| (body.body, body.strikes) = (body.body + 1, 0))
+    body.map(|body| (body.body, body.strikes) = (u64::saturating_add(body.body, 1), 0))
         .is_some()
 }
 

@@ -14,7 +14,7 @@ bench-memory: wasm ## Envoy's memory under 20 times the capacity and a million U
 	$(BENCH) python3 tests/bench/memory.py $(ARGS)
 
 bench-hit-ratio: build ## Real traces through Tenure, Varnish and nginx (ARGS=--latency)
-	$(BENCH) .ci/with varnish nginx -- python3 tests/bench/hit_ratio.py $(ARGS)
+	$(BENCH) .ci/with varnish nginx faketime -- python3 tests/bench/hit_ratio.py $(ARGS)
 
 bench-simulator: build ## The simulator's speed and memory
 	$(BENCH) python3 tests/bench/simulator.py

@@ -1,7 +1,7 @@
 """Real traces over HTTP through Tenure, Varnish and nginx, each with the same byte budget.
 
-What each really holds is sampled during the replay, since nginx enforces its budget only every ten seconds. Tenure is
-therefore run a second time, with what nginx held on average.
+What each really holds is sampled during the replay, since nginx enforces its budget only every ten seconds, and a
+replay takes little longer. So nginx is run a second time with a faster clock, which keeps it near its budget.
 """
 
 import argparse
@@ -46,20 +46,19 @@ def compare(trace: Path, share: float, delay_ms: int) -> None:
     # Varnish takes no less than 1 MiB.
     capacity = max(MIB, int(unique_bytes * share))
 
-    def run(start) -> float:
+    def run(start) -> None:
         with Rig(delay_ms) as rig:
             server = start(rig)
             fetched, held, latency = replay(rig, server, paths, 16 if delay_ms else 1)
         cells = [trace.name.split(".")[0], f"{share:.0%}", server.name, f"{held / MIB:.1f}", f"{fetched:,}"]
         cells += [f"{1 - fetched / len(paths):.1%}", f"{latency * 1000:.2f}" if delay_ms else ""]
         print("|", " | ".join(cells), "|", flush=True)
-        return held
 
     run(lambda rig: Envoy(rig, tenure(capacity=capacity), workers=2))
     print(f"| | | Tenure, simulated | | | {simulated(trace, capacity):.1%} | |")
     run(lambda rig: Varnish(rig, capacity))
-    as_nginx = int(run(lambda rig: Nginx(rig, capacity)))
-    run(lambda rig: Envoy(rig, tenure(capacity=as_nginx), workers=2))
+    run(lambda rig: Nginx(rig, capacity))
+    run(lambda rig: Nginx(rig, capacity, speed=500))
 
 
 def main() -> None:

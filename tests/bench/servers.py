@@ -39,23 +39,30 @@ class Varnish(Server):
 class Nginx(Server):
     name = "nginx"
 
-    def __init__(self, rig: Rig, capacity: int, core: int | None = None, root: Path | None = None):
-        """With `root` it serves the files there instead."""
+    def __init__(self, rig: Rig, capacity: int, core: int | None = None, root: Path | None = None, speed: int = 1):
+        """With `root` it serves the files there instead. Its clock runs `speed` times as fast."""
         self.folder, self.port = Path(tempfile.mkdtemp(dir=rig.folder)), free_port()
         rig.folder.chmod(0o755)
         self.folder.chmod(0o755)
         cache = 'proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_cache all;'
-        files = f"root {root}; sendfile on; expires 1d;"
+        files = f"root {root}; log_not_found off; sendfile on; expires 1d;"
         kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         (self.folder / "conf").write_text(f"""daemon off; pid pid; events {{}}
             http {{
-                access_log off; keepalive_requests 100000000; {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                access_log off; keepalive_requests 100000000; keepalive_timeout 1d; client_header_timeout 1d;
+                send_timeout 1d; proxy_connect_timeout 1d; proxy_read_timeout 1d; proxy_send_timeout 1d;
+                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
                 proxy_cache_path cache keys_zone=all:32m max_size={capacity} inactive=1d
                     manager_files=100000 manager_sleep=1ms;
-                upstream origin {{ server 127.0.0.1:{rig.origin_port}; keepalive 64; }}
+                upstream origin {{ server 127.0.0.1:{rig.origin_port}; keepalive 64; keepalive_timeout 1d; }}
                 server {{ listen 127.0.0.1:{self.port}; location / {{ {files if root else cache} }} }}
             }}""")
-        self.process = rig.start([program("nginx"), "-p", self.folder, "-c", "conf", "-e", "stderr"], core)
+        command = [program("nginx"), "-p", self.folder, "-c", "conf", "-e", "stderr"]
+        if speed > 1:
+            self.name = f"nginx, clock at {speed} times"
+            library = next(program("faketime").parent.parent.glob("lib/*/faketime/libfaketime.so.1"))
+            command = ["env", f"LD_PRELOAD={library}", f"FAKETIME=+0 x{speed}", *command]
+        self.process = rig.start(command, core)
         wait_for_port(self.port)
 
     def held_bytes(self) -> int:

@@ -59,6 +59,15 @@ pub fn wanted_reads() -> u64 {
     std::env::var("READS").map_or(4000, |reads| reads.parse().unwrap())
 }
 
+/// Tells other threads to stop when it is dropped, also by a failing assertion.
+pub struct Finish<'a>(pub &'a AtomicBool);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
+}
+
 /// Reads from each of `caches` and writes to `front` until there are `reads` reads, repeating `disturb` meanwhile.
 /// A read that fails, fails the test.
 pub fn record(
@@ -67,12 +76,6 @@ pub fn record(
     reads: u64,
     mut disturb: impl FnMut(),
 ) -> Findings {
-    struct Finish<'a>(&'a AtomicBool);
-    impl Drop for Finish<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::SeqCst);
-        }
-    }
     let (done, count) = (AtomicBool::new(false), AtomicU64::new(0));
     let client = |seed: usize, addr: SocketAddr, method: &str, pause: Duration| {
         let _finish = Finish(&done);

@@ -11,9 +11,12 @@ use crate::invalidation::survivors;
 pub fn origin_role(application: &Origin, sidecar: &Sidecar, name: Option<&str>) -> Proxy {
     let mut settings = json!({"role": "origin", "sidecar": sidecar.setting()});
     name.inspect(|name| settings["name"] = json!(name));
-    Setup::new(application.addr())
+    let setup = Setup::new(application.addr())
         .cluster(sidecar.addr())
-        .settings(settings)
+        .settings(settings);
+    // A response that the application cuts short then fails at once, and not a second later.
+    setup
+        .edit_manager(|manager| manager["delayed_close_timeout"] = "0s".into())
         .start()
 }
 

@@ -21,6 +21,7 @@ mod protocols;
 mod purging;
 mod ranges;
 mod rules;
+mod soak;
 mod stale;
 mod storing;
 mod tier;

@@ -58,6 +58,9 @@ pub struct Args {
     /// Address for the sidecar [default: 127.0.0.1:7234, or a free port if that is taken]
     #[arg(long, value_name = "ADDR", value_parser = address)]
     sidecar: Option<SocketAddr>,
+    /// Use the sidecar that runs at HOST:PORT, and start neither one nor an origin role
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["sidecar", "sidecar_config"], value_parser = address)]
+    use_sidecar: Option<SocketAddr>,
     /// The sidecar's settings; `mirrors` defaults to the filter's
     #[arg(long, value_name = "FILE")]
     sidecar_config: Option<PathBuf>,
@@ -117,7 +120,10 @@ async fn up(args: &Args) -> anyhow::Result<()> {
     // The nodes of a tier know each other by a token, which nobody else need know.
     let made_up = || format!("{:016x}{:016x}", sidecar::random(), sidecar::random());
     let token = given_token.or_else(|| nodes[0].wiring.is_some().then(made_up));
-    let sidecar = start_sidecar(args, &nodes[0].settings, token.as_deref()).await?;
+    let sidecar = match args.use_sidecar {
+        Some(running) => running,
+        None => start_sidecar(args, &nodes[0].settings, token.as_deref()).await?,
+    };
     nodes
         .iter_mut()
         .for_each(|node| node.sidecars = vec![sidecar.into()]);
@@ -151,7 +157,13 @@ fn plan(args: &Args, origin: Origin, has_token: bool) -> anyhow::Result<Vec<Node
     }
     let wasm = locate::filter(args.wasm.as_deref())?;
     let upstream = Upstream::new(origin.clone(), args.preserve_host, args.ca_file.as_deref())?;
-    let sidecars = vec![args.sidecar.unwrap_or(DEFAULT_ADDRESS).into()];
+    let sidecars = vec![
+        args.use_sidecar
+            .or(args.sidecar)
+            .unwrap_or(DEFAULT_ADDRESS)
+            .into(),
+    ];
+    let plays_origin_role = args.use_sidecar.is_none();
     let topology = match &args.topology {
         Some(path) => Topology::load(path)?,
         None if args.nodes > 1 => one_cluster(args, origin, sidecars, settings)?,
@@ -170,7 +182,7 @@ fn plan(args: &Args, origin: Origin, has_token: bool) -> anyhow::Result<Vec<Node
                 upstream,
                 access_log,
                 sidecars,
-                plays_origin_role: true,
+                plays_origin_role,
                 wiring: None,
             };
             return Ok(vec![node]);
@@ -191,7 +203,7 @@ fn plan(args: &Args, origin: Origin, has_token: bool) -> anyhow::Result<Vec<Node
             listen,
             admin,
             access_log: args.access_log,
-            plays_origin_role: true,
+            plays_origin_role,
             ..node
         })
     };

@@ -5,6 +5,7 @@ mod check;
 mod explain;
 mod istio;
 mod up;
+mod watching;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

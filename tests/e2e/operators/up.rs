@@ -7,24 +7,31 @@ use std::process::Command;
 use super::{Folder, run, tenure};
 use crate::harness::*;
 
-struct Stack {
-    process: Process,
+pub struct Stack {
+    pub process: Process,
     addr: SocketAddr,
 }
 
 impl Stack {
-    fn start(command: &mut Command) -> Self {
-        let process = Process::spawn(command.args(["--listen", "127.0.0.1:0", "--workers", "2"]));
+    pub fn start(command: &mut Command) -> Self {
+        let process = Process::spawn(command.args([
+            "--listen",
+            "127.0.0.1:0",
+            "--sidecar",
+            "127.0.0.1:0",
+            "--workers",
+            "2",
+        ]));
         process.wait_until("it is up", || process.log().contains("Ctrl-C"));
         let addr = announced(&process, "Caching");
         Self { process, addr }
     }
 
-    fn send(&self, request: Request) -> Response {
+    pub fn send(&self, request: Request) -> Response {
         Connection::open(self.addr).send(request)
     }
 
-    fn get(&self, target: &str) -> Response {
+    pub fn get(&self, target: &str) -> Response {
         self.send(get(target))
     }
 
@@ -39,14 +46,14 @@ impl Stack {
 }
 
 /// The address at the end of the line that starts with `word`.
-fn announced(process: &Process, word: &str) -> SocketAddr {
+pub fn announced(process: &Process, word: &str) -> SocketAddr {
     let log = process.log();
     let line = log.lines().find(|line| line.starts_with(word)).unwrap();
     let url = line.rsplit("http://").next().unwrap();
     url.split('/').next().unwrap().parse().unwrap()
 }
 
-fn up(origin: &str) -> Command {
+pub fn up(origin: &str) -> Command {
     let mut command = tenure();
     command.args(["up", "--origin", origin]);
     command
