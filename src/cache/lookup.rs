@@ -344,7 +344,8 @@ impl<H: Host> Worker<H> {
     pub(super) fn look_again(&mut self, id: StreamId, change: impl FnOnce(Read) -> Read) {
         match self.streams.remove(&id) {
             Some(Stream::Waiting(read)) => {
-                if self.host.focus(id) && self.lookup(id, change(*read)) == Flow::Continue {
+                let flow = self.host.focus(id).then(|| self.lookup(id, change(*read)));
+                if flow == Some(Flow::Continue) {
                     self.host.resume(Side::Request);
                 }
             }

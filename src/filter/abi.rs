@@ -8,11 +8,12 @@ use std::ptr::null_mut;
 
 const OK: u32 = 0;
 
+/// Whose headers.
 #[derive(Clone, Copy)]
 pub enum Map {
-    RequestHeaders = 0,
-    ResponseHeaders = 2,
-    CallHeaders = 6,
+    Request = 0,
+    Response = 2,
+    Call = 6,
 }
 
 #[derive(Clone, Copy)]

@@ -76,8 +76,8 @@ impl SharedData for Envoy {
 
 fn map_of(side: Side) -> Map {
     match side {
-        Side::Request => Map::RequestHeaders,
-        Side::Response => Map::ResponseHeaders,
+        Side::Request => Map::Request,
+        Side::Response => Map::Response,
     }
 }
 

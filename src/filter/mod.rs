@@ -187,7 +187,7 @@ extern "C" fn proxy_on_http_call_response(
     trailers: usize,
 ) {
     let reply = (fields > 0).then(|| Reply {
-        headers: Headers::decode(abi::map(Map::CallHeaders)).unwrap_or_default(),
+        headers: Headers::decode(abi::map(Map::Call)).unwrap_or_default(),
         body: if length == 0 {
             Vec::new()
         } else {

@@ -7,9 +7,11 @@ use rustc_hash::FxHashMap;
 
 use super::{Place, SharedData, Version};
 
+type Versioned = (Vec<u8>, Version);
+
 /// Clones share their contents, as workers do.
 #[derive(Clone, Default)]
-pub struct Memory(Rc<RefCell<FxHashMap<Place, (Vec<u8>, Version)>>>);
+pub struct Memory(Rc<RefCell<FxHashMap<Place, Versioned>>>);
 
 impl SharedData for Memory {
     fn read(&self, place: Place) -> (Vec<u8>, Version) {

@@ -151,8 +151,10 @@ pub struct Page {
     pub outdates_copies: bool,
 }
 
+type Parts<'a> = (&'a Header, &'a [Entry], &'a [Ghost], &'a [Mark]);
+
 /// A page's parts, read in place.
-fn parts(bytes: &[u8]) -> Option<(&Header, &[Entry], &[Ghost], &[Mark])> {
+fn parts(bytes: &[u8]) -> Option<Parts<'_>> {
     let (header, rest) = bytes.split_at_checked(size_of::<Header>())?;
     let header: &Header = bytemuck::try_from_bytes(header).ok()?;
     let (entries, rest) =

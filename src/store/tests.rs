@@ -51,7 +51,11 @@ fn key(number: u64) -> Key {
 
 /// Every second URL shares its body with another.
 fn body_of(number: u64) -> Vec<u8> {
-    let content = if number % 2 == 0 { number % 6 } else { number };
+    let content = if number.is_multiple_of(2) {
+        number % 6
+    } else {
+        number
+    };
     vec![content as u8; 100 + content as usize % 5 * 1500]
 }
 

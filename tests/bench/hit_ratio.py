@@ -64,7 +64,9 @@ def compare(trace: Path, share: float, delay_ms: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("traces", nargs="*", default=["nasa-1995", "epa-1995"], help="names in $TRACES")
-    parser.add_argument("--latency", action="store_true", help=f"at 10%%, with an origin that takes {ORIGIN_DELAY_MS} ms")
+    parser.add_argument(
+        "--latency", action="store_true", help=f"at 10%%, with an origin that takes {ORIGIN_DELAY_MS} ms"
+    )
     options = parser.parse_args()
     print("| Trace | Budget | Cache | Held, MiB | Origin requests | Hit ratio | Mean latency, ms |")
     print("| --- | ---: | --- |" + " ---: |" * 4)

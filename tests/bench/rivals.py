@@ -18,10 +18,14 @@ UNITS = {"us": 0.001, "ms": 1, "s": 1000}
 def one_round(server: Server, path: str) -> tuple[float, float]:
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "--latency", "-H", f"Host: {HOST}"]
     before = server.cpu_seconds()
-    report = subprocess.run([*command, f"http://127.0.0.1:{server.port}{path}"], check=True, capture_output=True, text=True)
+    report = subprocess.run(
+        [*command, f"http://127.0.0.1:{server.port}{path}"], check=True, capture_output=True, text=True
+    )
     check("Non-2xx" not in report.stdout, f"{server.name} answered with errors")
     number, unit = re.search(r"99%\s+([0-9.]+)(\w+)", report.stdout).groups()
-    return int(re.search(r"(\d+) requests in", report.stdout)[1]) / (server.cpu_seconds() - before), float(number) * UNITS[unit]
+    return int(re.search(r"(\d+) requests in", report.stdout)[1]) / (server.cpu_seconds() - before), float(
+        number
+    ) * UNITS[unit]
 
 
 def main() -> None:

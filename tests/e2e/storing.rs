@@ -18,8 +18,10 @@ pub fn lifetime(origin: &Origin, cache: &Proxy, path: &str, reply: Reply) -> Opt
         .then(|| second.age() + second.cache_status("ttl").unwrap().parse::<u64>().unwrap())
 }
 
+type Fields<'a> = &'a [(&'a str, &'a str)];
+
 #[track_caller]
-fn check_lifetimes(settings: Value, table: &[(&[(&str, &str)], Option<u64>)]) {
+fn check_lifetimes(settings: Value, table: &[(Fields, Option<u64>)]) {
     let (origin, cache) = start(settings);
     for (index, (fields, expected)) in table.iter().enumerate() {
         assert_eq!(

@@ -16,8 +16,10 @@ use tenure::store::{Fetched, Head, Key, Memory, Place, SharedData, Store};
 
 const NOW: u64 = 1_800_000_000_000;
 
-/// Each with inputs to start from. An input that once failed is kept among them.
-pub const TARGETS: [(&str, fn(&[u8]), &[&[u8]]); 8] = [
+/// A name, a function and inputs to start from. An input that once failed is kept among them.
+type Target = (&'static str, fn(&[u8]), &'static [&'static [u8]]);
+
+pub const TARGETS: [Target; 8] = [
     ("dates", dates, &[b"Sun, 06 Nov 1994 08:49:37 GMT", b"Sunday, 06-Nov-94 08:49:37 GMT", b"Sun Nov  6 08:49:37 1994"]),
     ("directives", directives, &[
         b":status:200\ncache-control:max-age=60, private=\"a, b\", stale-if-error=5\nage:3\nvary:accept-language\netag:\"1\"\nif-none-match:W/\"1\"",

@@ -190,7 +190,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 24, ..seeded() })]
+        #![proptest_config(crate::seeded(24))]
 
         #[test]
         fn any_range_reads_back(
