@@ -240,6 +240,16 @@ static_resources:
                 string_match:
                   exact: /.well-known/tenure/health
               pass_through_mode: false
+          - name: one-port
+            typed_config:
+              '@type': type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+              default_source_code:
+                inline_string: |
+                  local ports = { ['8081'] = ':8080', ['8082'] = ':8080', ['8083'] = ':8080', ['8084'] = ':8080', ['8085'] = ':8080', }
+                  function envoy_on_request(request)
+                    local host = request:headers():get(':authority')
+                    request:headers():replace(':authority', (host:gsub(':(%d+)$', ports)))
+                  end
           - name: tenure
             typed_config:
               '@type': type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm

@@ -25,7 +25,7 @@ pub const TOKEN_VARIABLE: &str = "TENURE_TOKEN";
 #[serde(try_from = "String")]
 pub struct Peer {
     host: Host,
-    port: u16,
+    pub port: u16,
 }
 
 impl TryFrom<String> for Peer {
@@ -86,6 +86,13 @@ pub fn endpoints(peers: &[Peer]) -> Vec<Value> {
         })
     };
     peers.iter().map(endpoint).collect()
+}
+
+pub fn lua(name: &str, script: &str) -> Value {
+    json!({"name": name, "typed_config": {
+        "@type": format!("{EXTENSIONS}.filters.http.lua.v3.Lua"),
+        "default_source_code": {"inline_string": script},
+    }})
 }
 
 pub fn health_checks(path: &str) -> Value {
@@ -171,13 +178,12 @@ impl Node {
             filter["typed_config"]["config"]["failure_policy"] = "FAIL_CLOSED".into();
             filter
         });
-        let health = self.wiring.as_ref().map(|_| Wiring::health_filter());
-        Ok(
-            [health, Some(cache), origin_role, Some(template[1].clone())]
-                .into_iter()
-                .flatten()
-                .collect(),
-        )
+        let before = self.wiring.iter().flat_map(Wiring::filters);
+        Ok(before
+            .chain([cache])
+            .chain(origin_role)
+            .chain([template[1].clone()])
+            .collect())
     }
 
     fn sidecar_cluster(&self) -> Value {
@@ -245,10 +251,7 @@ fn rewrite_host(host: &str) -> Value {
         "@type": format!("{EXTENSIONS}.upstreams.http.v3.HttpProtocolOptions"),
         "explicit_http_config": {"http_protocol_options": {}},
         "http_filters": [
-            {"name": "host", "typed_config": {
-                "@type": format!("{EXTENSIONS}.filters.http.lua.v3.Lua"),
-                "default_source_code": {"inline_string": script},
-            }},
+            lua("host", &script),
             {"name": "codec", "typed_config": {
                 "@type": format!("{EXTENSIONS}.filters.http.upstream_codec.v3.UpstreamCodec"),
             }},

@@ -188,6 +188,12 @@ impl Topology {
                 .filter(|other| *other != name)
                 .map(members)
                 .collect(),
+            ports: self
+                .clusters
+                .values()
+                .flat_map(|cluster| &cluster.nodes)
+                .map(|node| node.port)
+                .collect(),
             // Envoys share no counter, so each takes an even part of its cluster's limit.
             limit: self
                 .node_limit

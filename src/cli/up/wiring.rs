@@ -1,11 +1,11 @@
 //! What Envoy needs to be a node of a tier: routes on the filter's headers, and a cluster for each
 //! set of peers, with hashing, health checks, retries and a limit on the origin.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::bootstrap::{EXTENSIONS, Peer, endpoints, health_checks};
+use super::bootstrap::{EXTENSIONS, Peer, endpoints, health_checks, lua};
 use crate::tier::{HASH_FIELD, HOP_FIELD, ORIGIN, TO_FIELD, ring_cluster};
 
 const HEALTH_PATH: &str = "/.well-known/tenure/health";
@@ -30,6 +30,8 @@ pub struct Wiring {
     pub specialists: Vec<Members>,
     /// On this node's requests under way at the origin.
     pub limit: u32,
+    /// Those that any node of the tier listens on.
+    pub ports: BTreeSet<u16>,
 }
 
 fn sent_to(name: &str) -> Value {
@@ -81,12 +83,35 @@ impl Wiring {
             .collect()
     }
 
-    pub fn health_filter() -> Value {
-        json!({"name": "envoy.filters.http.health_check", "typed_config": {
+    /// The filters that go before the cache.
+    pub fn filters(&self) -> Vec<Value> {
+        let health = json!({"name": "envoy.filters.http.health_check", "typed_config": {
             "@type": format!("{EXTENSIONS}.filters.http.health_check.v3.HealthCheck"),
             "pass_through_mode": false,
             "headers": [{"name": ":path", "string_match": {"exact": HEALTH_PATH}}],
-        }})
+        }});
+        std::iter::once(health).chain(self.one_port()).collect()
+    }
+
+    /// Nodes on one machine differ in port, and so would the Host of their clients' URLs.
+    fn one_port(&self) -> Option<Value> {
+        let first = self.ports.first().filter(|_| self.ports.len() > 1)?;
+        let others: String = self
+            .ports
+            .iter()
+            .skip(1)
+            .map(|port| format!("['{port}'] = ':{first}', "))
+            .collect();
+        Some(lua(
+            "one-port",
+            &format!(
+                "local ports = {{ {others}}}\n\
+                 function envoy_on_request(request)\n  \
+                   local host = request:headers():get(':authority')\n  \
+                   request:headers():replace(':authority', (host:gsub(':(%d+)$', ports)))\n\
+                 end\n"
+            ),
+        ))
     }
 }
 

@@ -55,6 +55,10 @@ fn three_nodes_act_as_one_cache() {
             .all(|(name, _)| !name.starts_with("tenure-"))
     );
 
+    EAST.iter().for_each(|node| {
+        drop(fleet.send(node, get("/by-address").host(&fleet.addr(node).to_string())))
+    });
+    assert_eq!(origin.count("/by-address"), 1);
     a_client_cannot_steer(&fleet, &origin);
     hot_copies_follow_every_change(&fleet, &origin);
 
