@@ -399,7 +399,10 @@ fn a_new_tuning_reaches_every_worker_and_keeps_what_fits() {
         capacity,
         objects,
     } = old.usage();
-    assert!(capacity == 256 * KIB && (250 * KIB..=capacity).contains(&bytes));
+    assert!(
+        capacity == 256 * KIB && (250 * KIB..=capacity).contains(&bytes),
+        "{bytes} of {capacity} bytes"
+    );
     assert_eq!(
         (0..500).filter(|&number| holds(&mut new, number)).count() as u64,
         objects
