@@ -391,7 +391,10 @@ fn objects_that_a_ban_spares_outlive_it() {
 fn a_new_tuning_reaches_every_worker_and_keeps_what_fits() {
     let memory = Memory::default();
     let mut old = open(memory.clone(), 1024 * KIB, PolicyName::Lru);
-    (0..500).for_each(|number| _ = put(&mut old, number, vec![0; 1000]).unwrap());
+    // Equal bodies would be stored once, and all fit.
+    for number in 0..500 {
+        put(&mut old, number, format!("{number:01000}").into_bytes()).unwrap();
+    }
     let mut new = open(memory, 256 * KIB, PolicyName::Gdsp);
     sweep_for_long(&mut old);
     let Usage {
