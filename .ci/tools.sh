@@ -56,5 +56,7 @@ unpack_debs() {
 deb_libraries() {
   local triplet
   triplet=$(uname -m)-linux-gnu
-  echo "$tools/$1/usr/lib/$triplet:$tools/$1/lib/$triplet:$tools/$1/usr/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+  local usr=$tools/$1/usr/lib
+  # libpulse, which Chromium links, looks for a private library by its installed path.
+  echo "$usr/$triplet:$usr/$triplet/pulseaudio:$tools/$1/lib/$triplet:$usr${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
 }
