@@ -87,6 +87,12 @@ pub trait Policy {
         false
     }
 
+    /// Whether a hit can only move its own object, and only away from eviction. Hits can then be
+    /// ranked late, as long as the victim has none.
+    fn hits_only_raise(&self) -> bool {
+        true
+    }
+
     /// The most bytes of protected objects. Beyond it, the lowest of them enter anew.
     fn protected_limit(&self) -> u64 {
         u64::MAX

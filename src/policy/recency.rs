@@ -24,6 +24,10 @@ impl Policy for Mru {
     fn hit(&self, _: Standing, _: u32, occasion: Occasion) -> Standing {
         self.enter(None, occasion)
     }
+
+    fn hits_only_raise(&self) -> bool {
+        false
+    }
 }
 
 /// LRU in two segments: objects enter on probation, and a hit protects them.
@@ -41,6 +45,10 @@ impl Policy for Slru {
             protected: 1,
             ..self.enter(None, occasion)
         }
+    }
+
+    fn hits_only_raise(&self) -> bool {
+        false
     }
 
     fn protected_limit(&self) -> u64 {

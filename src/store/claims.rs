@@ -32,7 +32,7 @@ pub enum Turn {
 
 impl<D: SharedData, N: Notes> Store<D, N> {
     /// `class` separates requests whose responses may be unfit to store when others' are not.
-    /// A claim or a wait made now lapses at `until`.
+    /// A claim or a wait made now lapses at `until`. The ticket must have been issued just now.
     pub fn take_turn(
         &mut self,
         ticket: &Ticket,
@@ -42,7 +42,8 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         until: Millis,
     ) -> Turn {
         let (key, detail) = (ticket.address.key, ticket.address.detail());
-        let turn = self.index.edit(self.index.page_of(key), |page| {
+        let (at_hand, number) = (self.looked_at.take(), self.index.page_of(key));
+        let turn = self.index.edit_from(at_hand, number, |page, _| {
             if page.signature(ticket.address) != ticket.signature {
                 return Turn::LookAgain;
             }

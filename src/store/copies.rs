@@ -1,6 +1,6 @@
 //! A worker's own copies of the objects that it has lately served.
 
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
@@ -29,6 +29,8 @@ impl<N> Copy<N> {
 pub struct Copies<N> {
     by_resource: LruCache<(u64, u32), Vec<Copy<N>>, FxBuildHasher>,
     bytes: u64,
+    /// Objects too large to keep, for as long as some request has them in hand.
+    passing: Vec<(Address, u32, Weak<Object<N>>)>,
 }
 
 impl<N> Copies<N> {
@@ -36,6 +38,7 @@ impl<N> Copies<N> {
         Self {
             by_resource: LruCache::unbounded_with_hasher(FxBuildHasher),
             bytes: 0,
+            passing: Vec::new(),
         }
     }
 
@@ -46,6 +49,17 @@ impl<N> Copies<N> {
     }
 
     pub fn of_generation(&mut self, resource: Address, generation: u32) -> Option<Rc<Object<N>>> {
+        let is_it = |(address, its, _): &&(Address, u32, _)| {
+            address.same_resource(resource) && *its == generation
+        };
+        if let Some(object) = self
+            .passing
+            .iter()
+            .filter(is_it)
+            .find_map(|(.., object)| object.upgrade())
+        {
+            return Some(object);
+        }
         let copy = self
             .of(resource)
             .iter()
@@ -74,6 +88,11 @@ impl<N> Copies<N> {
             self.by_resource
                 .get_or_insert_mut(name, || Vec::with_capacity(1))
                 .push(copy);
+        } else {
+            let object = Rc::downgrade(&copy.found.object);
+            self.passing
+                .retain(|(.., other)| other.strong_count() > 0 && !other.ptr_eq(&object));
+            self.passing.push((entry.address, entry.generation, object));
         }
         while self.bytes > limit {
             let Some((_, variants)) = self.by_resource.pop_lru() else {

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::bans::Fate;
 use super::copies::Copy;
+use super::index::Snapshot;
 use super::object::{of_generation, shared_body, split_head};
 use super::page::{Page, kind};
 use super::{
@@ -21,6 +22,7 @@ struct Dead(Entry);
 impl<D: SharedData, N: Notes> Store<D, N> {
     /// A lookup that this worker's own copy answers costs one read of an empty value.
     pub fn lookup(&mut self, key: &Key, request: &Headers) -> (Option<Found<N>>, Ticket) {
+        self.looked_at = None;
         let resource = self.address(key);
         let number = self.index.page_of(resource.key);
         let suits = |head: &Head<N>| head.key == *key && head.selector.matches(request);
@@ -54,19 +56,22 @@ impl<D: SharedData, N: Notes> Store<D, N> {
 
     /// A ticket for storing a response that no lookup asked for.
     pub fn ticket(&mut self, key: &Key) -> Ticket {
-        self.read_page(self.address(key)).1
+        let (snapshot, ticket) = self.read_page(self.address(key));
+        self.looked_at = Some(snapshot);
+        ticket
     }
 
-    fn read_page(&mut self, address: Address) -> (Page, Ticket) {
+    fn read_page(&mut self, address: Address) -> (Snapshot, Ticket) {
         self.bans.refresh(&self.index.data);
-        let page = self.index.page(self.index.page_of(address.key));
+        let snapshot = self.index.snapshot(self.index.page_of(address.key));
+        let page = &snapshot.page;
         let ticket = Ticket {
             address,
             page_version: page.version,
             ban: self.bans.latest(),
             signature: page.signature(address),
         };
-        (page, ticket)
+        (snapshot, ticket)
     }
 
     fn look_in_page(
@@ -77,10 +82,13 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         stamp: Option<Version>,
     ) -> (Option<Found<N>>, Ticket) {
         for _ in 0..RESTARTS {
-            let (page, mut ticket) = self.read_page(resource);
+            let (snapshot, mut ticket) = self.read_page(resource);
+            let page = &snapshot.page;
             let is_listed = |generation| page.objects().any(|entry| entry.generation == generation);
             self.copies.retain(resource, is_listed);
-            match self.choose_variant(&page, key, request, &mut ticket.address) {
+            let chosen = self.choose_variant(page, key, request, &mut ticket.address);
+            self.looked_at = chosen.is_ok().then_some(snapshot);
+            match chosen {
                 Ok(None) => return (None, ticket),
                 Ok(Some(found)) => {
                     let found = Found { stamp, ..found };

@@ -24,6 +24,7 @@ use siphasher::sip::SipHasher13;
 use self::bans::Bans;
 pub use self::claims::{Claim, Queue, Turn};
 use self::copies::Copies;
+use self::index::Snapshot;
 pub use self::index::{ENTRY_OVERHEAD, Index, NoRoom, Overhead, pages_for};
 #[cfg(not(target_arch = "wasm32"))]
 pub use self::memory::Memory;
@@ -46,6 +47,8 @@ pub struct Store<D, N> {
     hash_key: [u8; 16],
     bans: Bans,
     copies: Copies<N>,
+    /// The page of the last lookup, for [`Store::take_turn`].
+    looked_at: Option<Snapshot>,
     next_idle_sweep: Millis,
 }
 
@@ -133,6 +136,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             hash_key: control.hash_key,
             bans: Bans::default(),
             copies: Copies::new(),
+            looked_at: None,
             next_idle_sweep: 0,
         })
     }

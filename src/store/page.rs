@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice, try_cast_slice};
 
-use super::summary::Summary;
+use super::summary::{Summary, least};
 use crate::policy::{History, Standing, Worth};
 use crate::time::Millis;
 
@@ -202,7 +202,10 @@ impl Page {
         let after = [bytes_of(&header), entries, ghosts, cast_slice(&self.marks)].concat();
         let unchanged = match before {
             [] => after.len() == size_of::<Header>(),
-            _ => before.get(size_of::<u64>()..) == after.get(size_of::<u64>()..),
+            _ => before
+                .get(size_of::<u64>()..)
+                .zip(after.get(size_of::<u64>()..))
+                .is_some_and(|(before, after)| is_same(before, after)),
         };
         self.version = self.version.wrapping_add((!unchanged).into());
         (!unchanged).then_some(after)
@@ -273,7 +276,7 @@ impl Page {
     }
 
     pub fn remember(&mut self, address: Address, history: History) {
-        self.recall(address);
+        self.forget(address);
         if self.ghosts.len() >= MAX_GHOSTS {
             self.ghosts.remove(0);
         }
@@ -283,13 +286,14 @@ impl Page {
         });
     }
 
-    /// Takes out what is remembered of an object.
-    pub fn recall(&mut self, address: Address) -> Option<History> {
-        let at = self
-            .ghosts
-            .iter()
-            .position(|ghost| ghost.fingerprint == address.fingerprint())?;
-        Some(self.ghosts.remove(at).history)
+    pub fn history(&self, address: Address) -> Option<History> {
+        let is_its = |ghost: &&Ghost| ghost.fingerprint == address.fingerprint();
+        Some(self.ghosts.iter().find(is_its)?.history)
+    }
+
+    pub fn forget(&mut self, address: Address) {
+        self.ghosts
+            .retain(|ghost| ghost.fingerprint != address.fingerprint());
     }
 
     pub fn mark(&self, kind: MarkKind, key: u64, detail: u32) -> Option<Mark> {
@@ -340,25 +344,50 @@ impl Page {
     }
 
     pub fn summary(&self) -> Summary {
-        let mut summary = Summary {
-            version: self.version,
-            ..Summary::EMPTY
-        };
-        for entry in &self.entries {
-            summary.bytes += u64::from(entry.charge);
-            if entry.kind != kind::OBJECT {
-                continue;
-            }
-            summary.objects += 1;
-            if entry.standing.protected == 0 {
-                summary.lowest = f64::min(summary.lowest, entry.standing.rank);
-            } else {
-                summary.lowest_protected = f64::min(summary.lowest_protected, entry.standing.rank);
-                summary.protected_bytes += u64::from(entry.worth.size);
-            }
-        }
-        summary
+        summary_of(&self.entries, self.version)
     }
+
+    /// The summary, and by how many bytes it has grown, unless it is the same as it was `before`.
+    pub fn summary_if_changed(&self, before: &[u8]) -> Option<(Summary, i64)> {
+        let earlier = parts(before).map_or(&[][..], |(_, entries, ..)| entries);
+        // Most edits only set a mark.
+        if self.removed.is_empty() && is_same(earlier, &self.entries) {
+            return None;
+        }
+        let (old, new) = (summary_of(earlier, self.version), self.summary());
+        (old != new).then(|| (new, new.bytes as i64 - old.bytes as i64))
+    }
+}
+
+/// Eight bytes at a time, since the VM's own comparison takes them singly.
+fn is_same<T: Pod>(a: &[T], b: &[T]) -> bool {
+    let ((a, a_rest), (b, b_rest)) = (
+        cast_slice::<_, u8>(a).as_chunks(),
+        cast_slice::<_, u8>(b).as_chunks(),
+    );
+    let word = |bytes: &[u8; 8]| u64::from_ne_bytes(*bytes);
+    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| word(a) == word(b)) && a_rest == b_rest
+}
+
+fn summary_of(entries: &[Entry], version: u64) -> Summary {
+    let mut summary = Summary {
+        version,
+        ..Summary::EMPTY
+    };
+    for entry in entries {
+        summary.bytes += u64::from(entry.charge);
+        if entry.kind != kind::OBJECT {
+            continue;
+        }
+        summary.objects += 1;
+        if entry.standing.protected == 0 {
+            summary.lowest = least(summary.lowest, entry.standing.rank);
+        } else {
+            summary.lowest_protected = least(summary.lowest_protected, entry.standing.rank);
+            summary.protected_bytes += u64::from(entry.worth.size);
+        }
+    }
+    summary
 }
 
 /// The entry that is next to go.

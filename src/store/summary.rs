@@ -6,7 +6,7 @@
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 
 use super::shared::ATTEMPTS;
-use super::{Contention, Place, SharedData};
+use super::{Contention, Place, SharedData, Version};
 use crate::policy::Aging;
 
 #[repr(C, packed)]
@@ -30,13 +30,6 @@ impl Summary {
         lowest_protected: f64::INFINITY,
     };
 
-    pub fn says_the_same(self, other: Self) -> bool {
-        self == Self {
-            version: self.version,
-            ..other
-        }
-    }
-
     pub fn lowest_of(&self, protected: bool) -> f64 {
         if protected {
             self.lowest_protected
@@ -56,7 +49,6 @@ impl Summary {
     }
 
     fn plus(self, other: &Self) -> Self {
-        let least = |a: f64, b: f64| if b < a { b } else { a };
         Self {
             version: self.version,
             objects: self.objects.wrapping_add(other.objects),
@@ -68,6 +60,11 @@ impl Summary {
     }
 }
 
+/// `f64::min` is a call in the VM, since it also cares about NaN.
+pub fn least(a: f64, b: f64) -> f64 {
+    if b < a { b } else { a }
+}
+
 #[repr(C, packed)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 struct Header {
@@ -77,29 +74,37 @@ struct Header {
 }
 
 /// The root or a group, read in place: a header and a summary for each child.
-#[derive(Clone, Debug)]
-pub struct Node(Vec<u8>);
+#[derive(Debug)]
+pub struct Node {
+    place: Place,
+    bytes: Vec<u8>,
+    /// Unknown after a write, since the host does not tell it.
+    version: Option<Version>,
+}
 
 impl Node {
-    fn new(bytes: Vec<u8>, children: usize) -> Self {
-        if bytes.len() == size_of::<Header>() + children * size_of::<Summary>() {
-            return Self(bytes);
-        }
-        let header = Header {
-            total: Summary::EMPTY,
-            aging: Aging::default(),
-        };
-        Self(
-            [
+    fn read(data: &impl SharedData, place: Place, children: usize) -> Self {
+        let (mut bytes, version) = data.read(place);
+        if bytes.len() != size_of::<Header>() + children * size_of::<Summary>() {
+            let header = Header {
+                total: Summary::EMPTY,
+                aging: Aging::default(),
+            };
+            bytes = [
                 bytes_of(&header),
                 cast_slice(&vec![Summary::EMPTY; children]),
             ]
-            .concat(),
-        )
+            .concat();
+        }
+        Self {
+            place,
+            bytes,
+            version: Some(version),
+        }
     }
 
     fn header(&self) -> Header {
-        let bytes = self.0.get(..size_of::<Header>()).unwrap_or_default();
+        let bytes = self.bytes.get(..size_of::<Header>()).unwrap_or_default();
         bytemuck::try_pod_read_unaligned(bytes).unwrap_or(Header::zeroed())
     }
 
@@ -112,7 +117,7 @@ impl Node {
     }
 
     fn children(&self) -> &[Summary] {
-        let bytes = self.0.get(size_of::<Header>()..).unwrap_or_default();
+        let bytes = self.bytes.get(size_of::<Header>()..).unwrap_or_default();
         bytemuck::try_cast_slice(bytes).unwrap_or_default()
     }
 
@@ -126,7 +131,7 @@ impl Node {
     /// Takes in whatever is newer than what it has, and says whether anything was.
     fn absorb(&mut self, news: impl Iterator<Item = (usize, Summary)>, aging: Aging) -> bool {
         let before = self.header();
-        let Some((header, children)) = self.0.split_at_mut_checked(size_of::<Header>()) else {
+        let Some((header, children)) = self.bytes.split_at_mut_checked(size_of::<Header>()) else {
             return false;
         };
         let children: &mut [Summary] = bytemuck::try_cast_slice_mut(children).unwrap_or_default();
@@ -157,11 +162,13 @@ impl Node {
     }
 }
 
-/// The shape of the tree.
-#[derive(Clone, Copy, Debug)]
+/// One worker's handle on the tree.
+#[derive(Debug)]
 pub struct Tree {
     groups: usize,
     pages_per_group: usize,
+    /// The root and the group that led to the last victim, whose eviction is about to change them.
+    at_hand: [Option<Node>; 2],
 }
 
 impl Tree {
@@ -171,32 +178,42 @@ impl Tree {
         Self {
             groups,
             pages_per_group: pages.max(1) as usize / groups,
+            at_hand: [None, None],
         }
     }
 
     pub fn root(&self, data: &impl SharedData) -> Node {
-        Node::new(data.read(Place::Root).0, self.groups)
+        Node::read(data, Place::Root, self.groups)
     }
 
     /// The page that has, or lately had, the lowest rank of a segment.
-    pub fn lowest_page(&self, data: &impl SharedData, root: &Node, protected: bool) -> Option<u16> {
+    pub fn lowest_page(
+        &mut self,
+        data: &impl SharedData,
+        root: Node,
+        protected: bool,
+    ) -> Option<u16> {
         let group = root.lowest_child(protected)?;
-        let node = Node::new(data.read(Place::Group(group as u8)).0, self.pages_per_group);
+        let node = Node::read(data, Place::Group(group as u8), self.pages_per_group);
         // If the root is behind, any page of the group will do: publishing it mends the root.
         let page = node.lowest_child(protected).unwrap_or(0);
+        self.at_hand = [root.version.and(Some(root)), Some(node)];
         Some((group * self.pages_per_group + page) as u16)
     }
 
     /// Copies pages' summaries up the tree, and gives the root as it then is.
     pub fn publish(
-        &self,
+        &mut self,
         data: &impl SharedData,
         pages: &mut [(u16, Summary)],
         aging: Aging,
     ) -> Result<Node, Contention> {
+        let pages_per_group = self.pages_per_group;
         let split = |page: u16| {
-            let page = usize::from(page);
-            (page / self.pages_per_group, page % self.pages_per_group)
+            (
+                usize::from(page) / pages_per_group,
+                usize::from(page) % pages_per_group,
+            )
         };
         pages.sort_unstable_by_key(|&(page, _)| page);
         let mut groups = Vec::new();
@@ -204,10 +221,10 @@ impl Tree {
             let group = run.first().map_or(0, |&(page, _)| split(page).0);
             let news = run.iter().map(|&(page, summary)| (split(page).1, summary));
             let place = Place::Group(group as u8);
-            let node = update(data, place, self.pages_per_group, news, Aging::default())?;
+            let node = self.update(data, place, pages_per_group, news, Aging::default())?;
             groups.push((group, node.total()));
         }
-        update(
+        self.update(
             data,
             Place::Root,
             self.groups,
@@ -215,21 +232,33 @@ impl Tree {
             aging,
         )
     }
-}
 
-fn update(
-    data: &impl SharedData,
-    place: Place,
-    children: usize,
-    news: impl Iterator<Item = (usize, Summary)> + Clone,
-    aging: Aging,
-) -> Result<Node, Contention> {
-    for _ in 0..ATTEMPTS {
-        let (bytes, version) = data.read(place);
-        let mut node = Node::new(bytes, children);
-        if !node.absorb(news.clone(), aging) || data.write(place, &node.0, Some(version)) {
-            return Ok(node);
+    fn update(
+        &mut self,
+        data: &impl SharedData,
+        place: Place,
+        children: usize,
+        news: impl Iterator<Item = (usize, Summary)> + Clone,
+        aging: Aging,
+    ) -> Result<Node, Contention> {
+        let mut at_hand = self
+            .at_hand
+            .iter_mut()
+            .find_map(|node| node.take_if(|node| node.place == place));
+        for _ in 0..ATTEMPTS {
+            // Only a write shows that a node at hand is still the current one.
+            let is_current = at_hand.is_none();
+            let mut node = at_hand
+                .take()
+                .unwrap_or_else(|| Node::read(data, place, children));
+            let is_done = match node.absorb(news.clone(), aging) {
+                true => data.write(place, &node.bytes, node.version.take()),
+                false => is_current,
+            };
+            if is_done {
+                return Ok(node);
+            }
         }
+        Err(Contention)
     }
-    Err(Contention)
 }

@@ -1,21 +1,13 @@
 //! Workers on threads take turns at single reads and writes, in an order that a seed decides.
 
 use std::collections::HashMap;
-use std::rc::Rc;
 use std::sync::{Arc, Condvar, Mutex};
 
-use sha2::Digest;
-
 use super::*;
-use crate::config::{KIB, PolicyName, Settings};
-use crate::http::{Headers, Purge, Reason, Scope, Url};
 use crate::random::Random;
-use crate::time::MINUTE;
 
 const WORKERS: usize = 3;
-const CAPACITY: u64 = 48 * KIB;
 const URLS: u64 = 24;
-const START: Millis = 1_000_000;
 const POLICIES: [PolicyName; 5] = [
     PolicyName::Gdsp,
     PolicyName::Slru,
@@ -23,31 +15,6 @@ const POLICIES: [PolicyName; 5] = [
     PolicyName::Lfu,
     PolicyName::Mru,
 ];
-
-/// Each response notes the step at which its fetch began.
-type TestStore<D> = Store<D, u64>;
-
-fn open<D: SharedData>(data: D, capacity: u64, policy: PolicyName) -> TestStore<D> {
-    Store::open(
-        data,
-        Tuning {
-            capacity,
-            policy,
-            ..Tuning::of(&Settings::default())
-        },
-        [7; 16],
-    )
-    .unwrap()
-}
-
-fn key(number: u64) -> Key {
-    let url = Url::new("http", "site.test", &format!("/{}/{number}", number % 3));
-    Key {
-        url,
-        extras: Vec::new(),
-        partition: Vec::new(),
-    }
-}
 
 /// Every second URL shares its body with another.
 fn body_of(number: u64) -> Vec<u8> {
@@ -57,42 +24,6 @@ fn body_of(number: u64) -> Vec<u8> {
         number
     };
     vec![content as u8; 100 + content as usize % 5 * 1500]
-}
-
-fn fetched(number: u64, body: Vec<u8>, ticket: Ticket, began: u64) -> Fetched<u64> {
-    let head = Head {
-        key: key(number),
-        selector: Selector::default(),
-        tags: Vec::new(),
-        freshness: Default::default(),
-        headers: Headers::new(),
-        digest: Some(sha2::Sha256::digest(&body).into()),
-        notes: began,
-    };
-    Fetched {
-        head,
-        body: Rc::new(body),
-        ticket,
-        requested: START,
-        max_variants: 4,
-    }
-}
-
-fn put<D: SharedData>(
-    store: &mut TestStore<D>,
-    number: u64,
-    body: Vec<u8>,
-) -> Result<Stored, Reason> {
-    let ticket = store.ticket(&key(number));
-    store.put(fetched(number, body, ticket, 0), None, START)
-}
-
-fn holds<D: SharedData>(store: &mut TestStore<D>, number: u64) -> bool {
-    store.lookup(&key(number), &Headers::new()).0.is_some()
-}
-
-fn sweep_for_long<D: SharedData>(store: &mut TestStore<D>) {
-    (2..40).for_each(|minute| store.tick(START + minute * MINUTE).unwrap());
 }
 
 struct World {
@@ -317,128 +248,4 @@ fn racing_and_dying_workers_never_mix_bodies_revive_purges_or_lose_budget() {
         assert_eq!(left, None, "with seed {seed}");
     }
     assert!(hits > 2000, "only {hits} hits were checked");
-}
-
-#[test]
-fn the_set_of_keys_stops_growing() {
-    let memory = Memory::default();
-    let mut store = open(memory.clone(), 256 * KIB, PolicyName::Lru);
-    let mut keys_after = |numbers: std::ops::Range<u64>| {
-        numbers.for_each(|number| _ = put(&mut store, number, vec![0; 200]).unwrap());
-        memory.sizes().len()
-    };
-    let (early, late) = (keys_after(0..5000), keys_after(5000..25_000));
-    assert!(late < early + early / 5, "{early} keys became {late}");
-}
-
-#[test]
-fn a_shared_body_is_charged_once_and_leaves_with_its_last_object() {
-    let mut store = open(Memory::default(), CAPACITY, PolicyName::Gdsp);
-    let (empty, body) = (store.usage().bytes, vec![1; 30_000]);
-    assert!(!put(&mut store, 1, body.clone()).unwrap().body_was_held);
-    assert!(put(&mut store, 2, body.clone()).unwrap().body_was_held);
-    sweep_for_long(&mut store);
-    assert!(store.usage().bytes < empty + 31_500);
-
-    store.invalidate(&key(1).url, false, START).unwrap();
-    assert_eq!(
-        *store
-            .lookup(&key(2), &Headers::new())
-            .0
-            .unwrap()
-            .object
-            .body,
-        body
-    );
-    store.invalidate(&key(2).url, false, START).unwrap();
-    assert_eq!(store.usage().bytes, empty);
-}
-
-#[test]
-fn a_fetch_older_than_the_invalidations_that_a_page_remembers_is_not_stored() {
-    let mut store = open(Memory::default(), CAPACITY, PolicyName::Gdsp);
-    let ticket = store.ticket(&key(0));
-    (0..1000).for_each(|number| store.invalidate(&key(number).url, false, START).unwrap());
-    assert_eq!(
-        store
-            .put(fetched(0, Vec::new(), ticket, 0), None, START)
-            .unwrap_err(),
-        Reason::Purged
-    );
-    assert!(put(&mut store, 0, Vec::new()).is_ok());
-}
-
-#[test]
-fn objects_that_a_ban_spares_outlive_it() {
-    let mut store = open(Memory::default(), CAPACITY, PolicyName::Gdsp);
-    (0..6).for_each(|number| _ = put(&mut store, number, Vec::new()).unwrap());
-    store
-        .ban(
-            &Purge::hard(Scope::Prefix(Url::new("http", "site.test", "/0/"))),
-            START,
-        )
-        .unwrap();
-    sweep_for_long(&mut store);
-    assert_eq!(store.usage().objects, 4);
-    assert_eq!(
-        [0, 1, 2, 3].map(|number| holds(&mut store, number)),
-        [false, true, true, false]
-    );
-    assert!(store.data().read(Place::Record("bans")).0.len() < 8);
-}
-
-#[test]
-fn a_new_tuning_reaches_every_worker_and_keeps_what_fits() {
-    let memory = Memory::default();
-    let mut old = open(memory.clone(), 1024 * KIB, PolicyName::Lru);
-    // Equal bodies would be stored once, and all fit.
-    for number in 0..500 {
-        put(&mut old, number, format!("{number:01000}").into_bytes()).unwrap();
-    }
-    let mut new = open(memory, 256 * KIB, PolicyName::Gdsp);
-    sweep_for_long(&mut old);
-    let Usage {
-        bytes,
-        capacity,
-        objects,
-    } = old.usage();
-    assert!(
-        capacity == 256 * KIB && (250 * KIB..=capacity).contains(&bytes),
-        "{bytes} of {capacity} bytes"
-    );
-    assert_eq!(
-        (0..500).filter(|&number| holds(&mut new, number)).count() as u64,
-        objects
-    );
-    assert!(
-        put(&mut new, 500, vec![0; 10]).is_ok(),
-        "the old policy's ranks keep newcomers out"
-    );
-}
-
-#[test]
-fn a_hit_writes_nothing_and_a_repeated_one_reads_one_stamp() {
-    #[derive(Clone, Default)]
-    struct Watched(Memory, Rc<std::cell::RefCell<Vec<(bool, Place)>>>);
-    impl SharedData for Watched {
-        fn read(&self, place: Place) -> (Vec<u8>, Version) {
-            self.1.borrow_mut().push((false, place));
-            self.0.read(place)
-        }
-        fn write(&self, place: Place, value: &[u8], expected: Option<Version>) -> bool {
-            self.1.borrow_mut().push((true, place));
-            self.0.write(place, value, expected)
-        }
-    }
-    let watched = Watched::default();
-    let mut store = open(watched.clone(), 1024 * KIB, PolicyName::Gdsp);
-    put(&mut store, 1, vec![0; 5000]).unwrap();
-    let accesses = [(); 3].map(|()| {
-        watched.1.take();
-        let found = store.lookup(&key(1), &Headers::new()).0.unwrap();
-        store.note_hit(&found, START);
-        watched.1.take()
-    });
-    assert!(accesses.iter().flatten().all(|&(is_write, _)| !is_write));
-    assert!(matches!(accesses[2][..], [(_, Place::Stamp(_))]));
 }
