@@ -1,9 +1,7 @@
-//! Who may call the sidecar, and how much one request may take.
-
-use std::time::Duration;
+//! Who may call the sidecar.
 
 use axum::Router;
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use axum::http::{Method, StatusCode};
 use axum::middleware::{self, Next};
@@ -13,12 +11,8 @@ use base64::prelude::BASE64_STANDARD;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
+use super::bounds::{Room, in_memory, in_time};
 use super::{Token, registered};
-
-/// The largest body that an extractor buffers, unless its route sets another limit.
-const MAX_BODY: usize = 1 << 20;
-/// The longest time from a request's head to its response's head.
-const MAX_HANDLING: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 struct Gate {
@@ -47,7 +41,7 @@ pub(super) fn restrict(
     let gate = Gate { token, refused };
     routes
         .fallback(async || (StatusCode::NOT_FOUND, "no such route\n"))
-        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(middleware::from_fn_with_state(Room::new(), in_memory))
         .layer(middleware::from_fn_with_state(gate.clone(), admit))
         .merge(open.layer(middleware::from_fn_with_state(gate, vouch)))
 }
@@ -65,12 +59,6 @@ async fn admit(State(gate): State<Gate>, request: Request, next: Next) -> Respon
         return refusal;
     }
     in_time(request, next).await
-}
-
-async fn in_time(request: Request, next: Next) -> Response {
-    tokio::time::timeout(MAX_HANDLING, next.run(request))
-        .await
-        .unwrap_or_else(|_| StatusCode::REQUEST_TIMEOUT.into_response())
 }
 
 fn refusal(token: Option<&Token>, request: &Request) -> Option<Response> {

@@ -1,6 +1,7 @@
 //! The sidecar, `tenure serve`: what one Envoy cannot know or hold.
 
 mod access;
+mod bounds;
 mod client;
 mod disk;
 mod leases;
@@ -13,6 +14,7 @@ mod summaries;
 pub mod wsmd5;
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
@@ -37,6 +39,7 @@ use crate::time::Millis;
 pub struct Sidecar {
     listener: TcpListener,
     routes: Router,
+    max_connections: u32,
     shutdown: CancellationToken,
 }
 
@@ -85,6 +88,9 @@ impl Sidecar {
         Ok(Self {
             listener,
             routes,
+            max_connections: settings
+                .max_connections
+                .map_or(server::MAX_CONNECTIONS, NonZeroU32::get),
             shutdown,
         })
     }
@@ -96,7 +102,13 @@ impl Sidecar {
 
     /// Serves until shut down, then lets the requests under way finish.
     pub async fn run(self) {
-        server::serve(self.listener, self.routes, self.shutdown).await;
+        server::serve(
+            self.listener,
+            self.routes,
+            self.max_connections,
+            self.shutdown,
+        )
+        .await;
     }
 }
 

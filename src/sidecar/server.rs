@@ -1,5 +1,6 @@
 //! Accepts connections within bounds, and drains them at shutdown.
 
+use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +15,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-/// Further connections wait in the kernel's backlog.
-const MAX_CONNECTIONS: u32 = 16_384;
+/// Unless the settings say otherwise.
+pub const MAX_CONNECTIONS: u32 = 16_384;
+const REFUSAL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 32\r\n\r\n\
+    the sidecar has max_connections\n";
 /// Also bounds a request's head.
 const MAX_BUFFER: usize = 64 << 10;
 /// How long a connection may idle or take over a request's head.
@@ -25,12 +28,24 @@ const MAX_DRAIN: Duration = Duration::from_secs(10);
 /// The pause after a failed accept, which mostly means that descriptors ran out.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
-pub(super) async fn serve(listener: TcpListener, routes: Router, shutdown: CancellationToken) {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+pub(super) async fn serve(
+    listener: TcpListener,
+    routes: Router,
+    max_connections: u32,
+    shutdown: CancellationToken,
+) {
+    let room = Arc::new(Semaphore::new(max_connections as usize));
     let accepting = async {
-        while let Ok(place) = room.clone().acquire_owned().await {
+        loop {
             match listener.accept().await {
                 Ok((stream, peer)) => {
+                    let Ok(place) = room.clone().try_acquire_owned() else {
+                        // A new socket takes these few bytes without waiting.
+                        let _ = stream
+                            .into_std()
+                            .and_then(|mut stream| stream.write(REFUSAL.as_bytes()));
+                        continue;
+                    };
                     let connection = converse(stream, peer, routes.clone(), shutdown.clone());
                     tokio::spawn(async move {
                         connection.await;
@@ -46,7 +61,7 @@ pub(super) async fn serve(listener: TcpListener, routes: Router, shutdown: Cance
     };
     shutdown.run_until_cancelled(accepting).await;
     drop(listener);
-    let drained = tokio::time::timeout(MAX_DRAIN, room.acquire_many(MAX_CONNECTIONS)).await;
+    let drained = tokio::time::timeout(MAX_DRAIN, room.acquire_many(max_connections)).await;
     if drained.is_err() {
         tracing::warn!("shutting down with requests still under way");
     }

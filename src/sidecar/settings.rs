@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::Read;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -23,6 +24,8 @@ const MAX_FILE: u64 = 1 << 20;
 pub struct Settings {
     /// What callers must send as `Authorization: Bearer`.
     pub token: Option<Token>,
+    /// Further connections are refused.
+    pub max_connections: Option<NonZeroU32>,
     pub leases: LeaseSettings,
     pub watch: Vec<Watch>,
     /// The only hosts that are asked for digests and bodies.
@@ -44,10 +47,6 @@ impl Settings {
             std::fs::File::open(path)?
                 .take(MAX_FILE + 1)
                 .read_to_end(&mut bytes)?;
-            ensure!(
-                bytes.len() as u64 <= MAX_FILE,
-                "the file is larger than 1 MiB"
-            );
             Self::parse(&bytes)
         };
         read().with_context(|| format!("cannot use the settings in {}", path.display()))
@@ -55,6 +54,10 @@ impl Settings {
 
     /// Parses UTF-8, or UTF-16 with a byte order mark.
     pub fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
+        ensure!(
+            bytes.len() as u64 <= MAX_FILE,
+            "the file is larger than 1 MiB"
+        );
         let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
         ensure!(
             !malformed && !text.contains('\0'),

@@ -96,3 +96,24 @@ async fn exchange(
             .collect(),
     ))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn beyond_256_mib_the_oldest_summary_goes() {
+        let board = Arc::new(Board::Own(Mutex::new(LruCache::unbounded())));
+        for node in 0..=512 {
+            let largest = Exchange {
+                node: node.to_string(),
+                summary: Summary::sized_for(u64::MAX),
+                wanted: vec!["0".into()],
+            };
+            let Ok(Json(found)) = exchange(State(board.clone()), Message(largest)).await else {
+                panic!("{node} was refused");
+            };
+            assert_eq!(found.is_empty(), node == 512);
+        }
+    }
+}

@@ -12,6 +12,8 @@ use reqwest::header::{
 };
 use reqwest::{Client, Method, Response, StatusCode};
 
+use tokio::sync::Semaphore;
+
 use super::settings::Peer;
 use super::xmlrpc::{self, Value};
 use crate::config::{Mirrors, Place};
@@ -25,6 +27,8 @@ const MAX_REDIRECTS: usize = 3;
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 const MAX_LIST_BYTES: usize = 8 << 20;
 const MAX_LISTS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// Lists are read whole, so further ones wait.
+static LIST_DOWNLOADS: Semaphore = Semaphore::const_new(4);
 /// After this many files in a row without a digest, a mirror is asked for one only now and then.
 const FRUITLESS: u32 = 16;
 const FRUITLESS_INTERVAL: Duration = Duration::from_secs(10);
@@ -283,6 +287,10 @@ impl Asker {
         if response.status() == StatusCode::NOT_MODIFIED {
             return held.map(|(_, list)| list);
         }
+        let _turn = match response.status() {
+            StatusCode::OK => LIST_DOWNLOADS.acquire().await.ok()?,
+            _ => return None,
+        };
         let etag = response.headers().get(ETAG).cloned();
         let list: Arc<str> = text_of(response, MAX_LIST_BYTES).await?.into();
         etag.map(|etag| lock(&self.lists).put(url, (etag, list.clone())));
