@@ -5,24 +5,20 @@ use std::rc::Rc;
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
+use super::allowance::Hold;
 use super::fetch::{Fetch, whole_of};
 use super::refresh::Sequel;
 use super::{Host, Notes, Stream, StreamId, Worker};
-use crate::config::{Consistency, MIB};
+use crate::config::Consistency;
 use crate::dedup::fields;
 use crate::http::{Headers, Reason};
 use crate::store::{Head, SHARED_BODY_MIN, SUFFIX_ROOM};
 use crate::time::Millis;
 
-/// One worker's captures hold at most this, or twice `max_object_size` if that is more.
-const CAPTURE_LIMIT: u64 = 64 * MIB;
-
 pub struct Capture {
     fetch: Fetch,
     head: Head<Notes>,
     body: Body,
-    /// What it counts for against the worker's limit.
-    held: usize,
 }
 
 /// A body that is hashed as it grows, once it is large enough to be shared.
@@ -33,9 +29,25 @@ pub struct Body {
     /// Only a mirror's file needs one, and is shared however small it is.
     md5: Option<Md5>,
     hashed: usize,
+    /// Only a body that streams in is held for long.
+    hold: Option<Hold>,
 }
 
 impl Body {
+    /// Makes room for `more` bytes, if the allowance has it.
+    fn reserve(&mut self, more: usize, largest: u64) -> bool {
+        let (length, needed) = (self.bytes.len(), self.bytes.len() + more);
+        if needed <= self.bytes.capacity() {
+            return true;
+        }
+        let room = needed.max(2 * length).min(largest as usize) + SUFFIX_ROOM;
+        let is_allowed = self
+            .hold
+            .as_mut()
+            .is_some_and(|hold| hold.grow_to(room as u64));
+        is_allowed && self.bytes.try_reserve_exact(room - length).is_ok()
+    }
+
     pub fn append(&mut self, chunk: Vec<u8>) {
         if self.bytes.capacity() == 0 {
             self.bytes = chunk;
@@ -73,16 +85,21 @@ impl<H: Host> Worker<H> {
         let announced = response
             .number("content-length")
             .filter(|_| response.status() != Some(204));
-        let head = self
-            .judge(&fetch, response, now)
-            .and_then(|head| match announced {
-                Some(length) if length > self.largest_body() => Err(Reason::TooLarge),
-                _ if matches!(whole, Some((_, false))) => Err(Reason::Partial),
-                Some(length) if !self.can_hold(length as usize) => Err(Reason::CaptureLimit),
-                _ => Ok(head),
-            });
-        let head = match head {
-            Ok(head) => head,
+        let begun = self.judge(&fetch, response, now).and_then(|head| {
+            let (length, largest) = (announced.unwrap_or(0), self.largest_body());
+            let mut body = Body {
+                hold: self.allowances.captures.hold(0),
+                ..self.body_for(&head)
+            };
+            match whole {
+                _ if length > largest => Err(Reason::TooLarge),
+                Some((_, false)) => Err(Reason::Partial),
+                _ if !body.reserve(length as usize, largest) => Err(Reason::CaptureLimit),
+                _ => Ok((head, body)),
+            }
+        });
+        let (head, body) = match begun {
+            Ok(begun) => begun,
             Err(reason) => {
                 self.end_unstored(&fetch, reason);
                 if let Some(length) = announced.filter(|_| {
@@ -99,21 +116,9 @@ impl<H: Host> Worker<H> {
         if !has_body {
             return self.end_capture(id, fetch, head, Body::default());
         }
-        let held = announced.map_or(0, |length| length as usize + SUFFIX_ROOM);
-        self.capturing += held;
-        let body = Body {
-            bytes: Vec::with_capacity(held),
-            ..self.body_for(&head)
-        };
-        self.streams.insert(
-            id,
-            Stream::Capturing(Box::new(Capture {
-                fetch,
-                head,
-                body,
-                held,
-            })),
-        );
+        let capture = Capture { fetch, head, body };
+        self.streams
+            .insert(id, Stream::Capturing(Box::new(capture)));
         Ok(())
     }
 
@@ -126,10 +131,6 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    fn can_hold(&self, more: usize) -> bool {
-        (self.capturing + more) as u64 <= CAPTURE_LIMIT.max(2 * self.settings.max_object_size.0)
-    }
-
     pub(super) fn capture_chunk(
         &mut self,
         id: StreamId,
@@ -137,33 +138,24 @@ impl<H: Host> Worker<H> {
         length: usize,
         is_last: bool,
     ) {
-        let total = capture.body.bytes.len() + length;
-        let more = total.saturating_sub(capture.held);
-        if total as u64 > self.largest_body() {
-            return self.abandon_capture(capture, Reason::TooLarge);
+        let (total, largest) = (capture.body.bytes.len() + length, self.largest_body());
+        if total as u64 > largest {
+            return self.abandon_capture(&capture, Reason::TooLarge);
         }
-        if !self.can_hold(more) {
-            return self.abandon_capture(capture, Reason::CaptureLimit);
+        if !capture.body.reserve(length, largest) {
+            return self.abandon_capture(&capture, Reason::CaptureLimit);
         }
-        capture.held += more;
-        self.capturing += more;
         if length > 0 {
             capture.body.append(self.host.body_chunk(length));
         }
         if capture.body.bytes.len() != total {
-            return self.abandon_capture(capture, Reason::Incomplete);
+            return self.abandon_capture(&capture, Reason::Incomplete);
         }
         if !is_last {
             self.streams.insert(id, Stream::Capturing(capture));
             return;
         }
-        let Capture {
-            fetch,
-            head,
-            body,
-            held,
-        } = *capture;
-        self.capturing -= held;
+        let Capture { fetch, head, body } = *capture;
         if let Err(reason) = self.end_capture(id, fetch, head, body) {
             self.metrics.count_reason(reason);
         }
@@ -188,8 +180,7 @@ impl<H: Host> Worker<H> {
         Ok(())
     }
 
-    pub(super) fn abandon_capture(&mut self, capture: Box<Capture>, reason: Reason) {
-        self.capturing -= capture.held;
+    pub(super) fn abandon_capture(&mut self, capture: &Capture, reason: Reason) {
         self.metrics.count_reason(reason);
         self.end_unstored(&capture.fetch, reason);
     }

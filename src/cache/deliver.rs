@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use super::{
-    Flow, Host, Metric, Object, Request, Route, Side, Stream, StreamId, Worker, route_fields,
-};
+use super::replay::{Sent, without_framing};
+use super::{Flow, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, route_fields};
 use crate::http::range::{self, Selection};
 use crate::http::status::CacheStatus;
 use crate::http::{Headers, conditional};
@@ -16,17 +15,6 @@ struct View<'a> {
     status: u16,
     headers: Cow<'a, Headers>,
     body: Cow<'a, [u8]>,
-}
-
-/// A reply that the cache has sent.
-#[derive(Clone)]
-pub struct Sent {
-    /// Encoded.
-    pub fields: Rc<Vec<u8>>,
-    pub object: Rc<Object>,
-    /// How many fields it has if Envoy adds only the status and the length. Known only for a whole
-    /// response that has both a type and a body, since Envoy meddles with any other.
-    pub plain_count: Option<usize>,
 }
 
 impl<H: Host> Worker<H> {
@@ -40,8 +28,13 @@ impl<H: Host> Worker<H> {
         now: Millis,
     ) -> Sent {
         let view = self.view(request, object, now);
-        let sent = self.send(request, object, &view, status, now);
-        self.streams.insert(id, Stream::Replied(sent.clone()));
+        let sent = self.compose(request, object, &view, status, now);
+        if sent.plain_count.is_some() && !request.is_head() {
+            self.replay(id, view.status, sent.clone());
+        } else {
+            self.host.reply(view.status, &sent.fields, &view.body);
+            self.streams.insert(id, Stream::Replied(sent.clone()));
+        }
         sent
     }
 
@@ -59,7 +52,7 @@ impl<H: Host> Worker<H> {
         if response.status() == Some(304) && (view.body.is_empty() || request.is_head()) {
             // With no body to add, the response can go on through the filters before this one.
             let mut headers = Headers::from([(":status", view.status.to_string().as_str())]);
-            headers.extend(sent_fields(&view.headers));
+            headers.extend(without_framing(&view.headers));
             if !matches!(view.status, 204 | 304) {
                 headers.push("content-length", view.body.len().to_string());
             }
@@ -76,10 +69,11 @@ impl<H: Host> Worker<H> {
                 &object.head.notes.added_by_envoy,
             );
         }
-        let sent = self.send(request, object, &view, status, now);
+        let Sent { fields, .. } = self.compose(request, object, &view, status, now);
+        self.host.reply(view.status, &fields, &view.body);
         self.streams.insert(
             id,
-            Stream::Replaced(Box::new((request.route.clone(), sent))),
+            Stream::Replaced(Box::new((request.route.clone(), fields))),
         );
         Flow::Stop
     }
@@ -181,7 +175,7 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    fn send(
+    fn compose(
         &mut self,
         request: &Request,
         object: &Rc<Object>,
@@ -193,79 +187,28 @@ impl<H: Host> Worker<H> {
             key: request.shown_key(),
             ..status
         });
-        let mut digits = itoa::Buffer::new();
-        let age = digits.format(object.head.freshness.age(now) / SECOND);
-        let own: [(&[u8], &[u8]); 2] = [
-            (b"age", age.as_bytes()),
-            (b"cache-status", member.as_bytes()),
-        ];
-        let all = sent_fields(&view.headers).chain(own);
         let is_plain = matches!(view.headers, Cow::Borrowed(_))
             && !view.body.is_empty()
             && view.headers.contains("content-type");
-        let plain_count = is_plain.then(|| all.clone().count() + 2);
-        let fields = Rc::new(Headers::encode_fields(all));
-        self.host.reply(view.status, &fields, &view.body);
         if !request.is_head() {
             self.metrics
                 .add(Metric::ServedBytes, view.body.len() as u64);
         }
         Sent {
-            fields,
+            fields: reply_fields(&view.headers, object.head.freshness.age(now), &member),
             object: object.clone(),
-            plain_count,
+            // The status, the length, Age and Cache-Status.
+            plain_count: is_plain.then(|| without_framing(&view.headers).count() + 4),
         }
-    }
-
-    /// Envoy treats the cache's reply as one of its own: it guesses a type, drops the type of an empty
-    /// body, and adds the route's fields although the stored response has them. This undoes all that.
-    pub(super) fn mend_reply(&mut self, sent: &Sent, field_count: usize) {
-        let notes = &sent.object.head.notes;
-        if !(notes.replays_cleanly.get() && sent.plain_count == Some(field_count)) {
-            self.inspect_reply(sent, field_count);
-        }
-    }
-
-    #[cold]
-    fn inspect_reply(&mut self, sent: &Sent, field_count: usize) {
-        let notes = &sent.object.head.notes;
-        let seen = self.host.headers(Side::Response);
-        let fields = Headers::decode(sent.fields.to_vec()).unwrap_or_default();
-        let added = route_fields::added_to_reply(&fields, &seen);
-        let mut mended = seen.clone();
-        if !added.is_empty() {
-            route_fields::undouble(&mut mended, &fields, &added, &notes.added_by_envoy);
-            self.known_routes.learn(&self.host.route(), &added);
-        }
-        match (fields.get("content-type"), seen.get("content-type")) {
-            (Some(stored), None) => mended.push("content-type", stored),
-            (None, Some(b"text/plain")) => mended.remove("content-type"),
-            _ => {}
-        }
-        if sent.object.body.is_empty()
-            && !seen.contains("content-length")
-            && !matches!(seen.status(), Some(204 | 304))
-        {
-            mended.push("content-length", "0");
-        }
-        if mended != seen {
-            self.host.set_headers(Side::Response, &mended);
-        } else if sent.plain_count == Some(field_count) {
-            notes.replays_cleanly.set(true);
-        }
-    }
-
-    /// A reply that replaces the origin's goes out unmended, but shows what its route adds.
-    pub(super) fn learn_from_replacement(&mut self, route: &Route, sent: &Sent) {
-        let fields = Headers::decode(sent.fields.to_vec()).unwrap_or_default();
-        let added = route_fields::added_to_reply(&fields, &self.host.headers(Side::Response));
-        self.known_routes.learn(route, &added);
     }
 }
 
-/// Envoy sets the status and the length itself.
-fn sent_fields(headers: &Headers) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
-    headers
-        .iter()
-        .filter(|(name, _)| !matches!(*name, b":status" | b"content-length"))
+/// The stored fields and the cache's own, encoded.
+pub fn reply_fields(stored: &Headers, age: Millis, cache_status: &str) -> Rc<Vec<u8>> {
+    let mut digits = itoa::Buffer::new();
+    let own: [(&[u8], &[u8]); 2] = [
+        (b"age", digits.format(age / SECOND).as_bytes()),
+        (b"cache-status", cache_status.as_bytes()),
+    ];
+    Rc::new(Headers::encode_fields(without_framing(stored).chain(own)))
 }

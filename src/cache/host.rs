@@ -41,6 +41,9 @@ pub struct Reply {
 
 /// Methods on headers and replies concern the stream of the current event, or the one in focus.
 pub trait Host: SharedData + Clone {
+    /// Whether it has [`Host::replace_body_chunk`].
+    const REPLACES_CHUNKS: bool = false;
+
     fn now(&self) -> Millis;
     /// A clock that never steps, and is the same on all workers.
     fn monotonic(&self) -> Millis;
@@ -56,6 +59,7 @@ pub trait Host: SharedData + Clone {
     fn remove_header(&self, side: Side, name: &str);
     /// The part of the response's body that has just arrived.
     fn body_chunk(&self, length: usize) -> Vec<u8>;
+    fn replace_body_chunk(&self, _length: usize, _chunk: &[u8]) {}
     fn resume(&self, side: Side);
     /// Answers the client. `fields` are as [`Headers::encode`] writes them.
     fn reply(&self, status: u16, fields: &[u8], body: &[u8]);

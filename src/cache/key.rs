@@ -78,12 +78,15 @@ pub fn build(url: Url, request: &Headers, route: &Route, rule: &KeyRule) -> Resu
         extras: extras(request, rule),
         partition: partition(request, route),
     };
-    let bytes = key.url.host.len() + key.url.target.len() + key.extras.len() + key.partition.len();
-    if bytes > MAX_KEY_BYTES {
+    if length(&key) > MAX_KEY_BYTES {
         Err(Reason::Uri)
     } else {
         Ok(key)
     }
+}
+
+pub fn length(key: &Key) -> usize {
+    key.url.host.len() + key.url.target.len() + key.extras.len() + key.partition.len()
 }
 
 /// The URL with only the parameters that count.

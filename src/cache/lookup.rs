@@ -1,17 +1,15 @@
 //! Looking a request up, and then delivering, waiting or fetching (RFC 9111 section 4).
 
-use std::convert::identity;
-
 use super::fetch::Fetch;
 use super::peers::Errand;
-use super::{Flow, Found, Host, Metric, Request, Side, Stream, StreamId, Worker, key};
+use super::{Flow, Found, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, key};
 use crate::consistency::{Lease, Verdict};
 use crate::dedup::wire::{OnDisk, RELAY_FIELD};
 use crate::http::freshness::{Freshness, Reuse};
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::storable::has_unkeyed_cookies;
 use crate::http::{Headers, Reason};
-use crate::store::{Queue, Ticket, Turn};
+use crate::store::{Ticket, Turn};
 use crate::time::Millis;
 
 /// A first fetch may reveal that the URL has variants, and a second one's client may leave.
@@ -48,6 +46,10 @@ impl Read {
             waited: None,
             disk: Disk::NotAsked,
         }
+    }
+
+    pub fn is_patient(&self, now: Millis) -> bool {
+        self.waited.is_some_and(|waited| now < waited.deadline)
     }
 
     pub fn with_disk(self, body: Option<OnDisk>) -> Self {
@@ -141,6 +143,7 @@ impl<H: Host> Worker<H> {
                 None if ticket.has_variants() => Need::miss(Forward::VaryMiss, None),
                 None => Need::miss(Forward::UriMiss, None),
             };
+            let need = self.within_allowance(need);
             // A client's only-if-cached concerns the whole cluster, so the owner has the last word.
             match self.errand(request, &ticket) {
                 Errand::Own => {}
@@ -160,6 +163,10 @@ impl<H: Host> Worker<H> {
                 };
                 return self.answer(id, 504, Headers::new(), "nothing usable is stored", status);
             }
+            if !read.request.is_allowed(&self.allowances.requests) {
+                return self.pass(id, Forward::Bypass, Reason::Busy);
+            }
+            let request = &read.request;
             let deadline = read
                 .waited
                 .map_or(now + self.settings.collapse_timeout.0, |waited| {
@@ -185,7 +192,7 @@ impl<H: Host> Worker<H> {
                         times,
                         deadline,
                     });
-                    self.waiters.entry(ticket.key_hash()).or_default().push(id);
+                    self.waiters.add(&ticket, id);
                     self.streams.insert(id, Stream::Waiting(Box::new(read)));
                     return Flow::Stop;
                 }
@@ -194,6 +201,24 @@ impl<H: Host> Worker<H> {
                         .ask_neighbours(id, Fetch::new(read.request, need, ticket, turn, now));
                 }
             }
+        }
+    }
+
+    /// A fetch for which the stored body cannot be kept in hand is made as if there were none.
+    pub(super) fn within_allowance(&self, need: Need) -> Need {
+        let Some(Object { head, body }) = need.stale.as_ref().map(|stale| &*stale.object) else {
+            return need;
+        };
+        let take = || self.allowances.validations.hold(body.len() as u64);
+        if head.notes.hold.get().is_some()
+            || take().is_some_and(|hold| head.notes.hold.set(hold.into()).is_ok())
+        {
+            return need;
+        }
+        Need {
+            stale: None,
+            reason: Some(Reason::Busy),
+            ..need
         }
     }
 
@@ -310,35 +335,6 @@ impl<H: Host> Worker<H> {
         if let Some(peering) = &mut self.peering {
             peering.heat.count_hit();
         }
-    }
-
-    pub(super) fn wake(&self, queues: &[Queue], ticket: &Ticket) {
-        queues
-            .iter()
-            .for_each(|&queue| self.host.wake(queue, ticket.key_hash()));
-    }
-
-    pub(super) fn wake_waiters(&mut self, key: u64) {
-        for id in self.waiters.remove(&key).unwrap_or_default() {
-            self.look_again(id, identity);
-        }
-    }
-
-    pub(super) fn release_overdue_waiters(&mut self, now: Millis) {
-        let mut overdue = Vec::new();
-        self.waiters.retain(|_, ids| {
-            let is_patient = |id: &StreamId| match self.streams.get(id) {
-                Some(Stream::Waiting(read)) => {
-                    read.waited.is_some_and(|waited| now < waited.deadline)
-                }
-                _ => false,
-            };
-            overdue.extend(ids.extract_if(.., |id| !is_patient(id)));
-            !ids.is_empty()
-        });
-        overdue
-            .into_iter()
-            .for_each(|id| self.look_again(id, identity));
     }
 
     pub(super) fn look_again(&mut self, id: StreamId, change: impl FnOnce(Read) -> Read) {

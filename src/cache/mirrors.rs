@@ -67,7 +67,7 @@ impl<H: Host> Worker<H> {
                 .map(|field| (consistency::FIELD, field)),
         );
         let (timeout, trust_md5) = (self.settings.dedup.timeout.0, self.settings.dedup.trust_md5);
-        let purges = recent::concerning(&self.host, &fetch.request.key.url);
+        let purges = recent::concerning(&self.host, &fetch.request.key.url, self.host.monotonic());
         let inquiry = Inquiry {
             url,
             request,

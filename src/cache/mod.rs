@@ -16,6 +16,7 @@
 //!
 //! This file routes each event by the stream's state, and each step has a file of its own.
 
+mod allowance;
 mod capture;
 mod deliver;
 mod disk;
@@ -33,18 +34,21 @@ mod purge;
 mod ready;
 mod recent;
 mod refresh;
+mod replay;
 mod request;
 mod route_fields;
 mod summaries;
+mod waiters;
 mod write;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
+use self::allowance::{Allowances, Hold};
 use self::capture::Capture;
-use self::deliver::Sent;
 use self::disk::DiskHit;
 use self::fetch::Fetch;
 pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
@@ -54,9 +58,11 @@ use self::metrics::{Metric, Metrics};
 use self::peers::Peering;
 use self::ready::ReadyReplies;
 use self::refresh::{Rewrite, Sequel};
+use self::replay::Sent;
 pub use self::request::DEBUG_FIELD;
 use self::request::Request;
 use self::route_fields::KnownRoutes;
+use self::waiters::Waiters;
 use self::write::Write;
 use crate::config::{Role, Settings};
 use crate::consistency::{self, Lease};
@@ -94,6 +100,9 @@ struct Notes {
     /// This worker has served it, and Envoy changed nothing.
     #[serde(skip)]
     replays_cleanly: Cell<bool>,
+    /// What this worker's copy takes of its allowance, once a fetch has needed it.
+    #[serde(skip)]
+    hold: OnceCell<Rc<Hold>>,
 }
 
 type Found = store::Found<Notes>;
@@ -114,8 +123,12 @@ enum Stream {
     Settling(Box<(Fetch, Sequel)>),
     /// The cache has answered, and that answer will come by as a response.
     Replied(Sent),
-    /// The cache has answered in place of the origin, and that answer will not come by.
-    Replaced(Box<(Route, Sent)>),
+    /// The same, with a stand-in for its body.
+    RepliedInPart(Sent),
+    /// This is to take the stand-in's place.
+    SendingLate(Rc<Vec<u8>>),
+    /// The cache has answered in place of the origin, with these fields, and that will not come by.
+    Replaced(Box<(Route, Rc<Vec<u8>>)>),
 }
 
 /// What a call of the cache's own is for.
@@ -142,10 +155,9 @@ struct Worker<H> {
     queue: Queue,
     streams: FxHashMap<StreamId, Stream>,
     calls: FxHashMap<CallId, Call>,
-    /// The streams that wait, by the hash of their key.
-    waiters: FxHashMap<u64, Vec<StreamId>>,
-    /// The memory that all captures hold.
-    capturing: usize,
+    waiters: Waiters,
+    allowances: Allowances,
+    late_body_size: u64,
     known_routes: KnownRoutes,
     ready: ReadyReplies,
     leasing: Option<Leasing>,
@@ -182,6 +194,12 @@ impl<H: Host> Worker<H> {
             store: Store::open(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
             metrics: Metrics::new(&host, settings.cache_name()),
             leasing: Leasing::new(&settings),
+            allowances: Allowances::new(&settings),
+            late_body_size: if H::REPLACES_CHUNKS {
+                settings.late_body_size.0
+            } else {
+                u64::MAX
+            },
             peering: settings
                 .tier
                 .as_ref()
@@ -190,8 +208,7 @@ impl<H: Host> Worker<H> {
             queue,
             streams: FxHashMap::default(),
             calls: FxHashMap::default(),
-            waiters: FxHashMap::default(),
-            capturing: 0,
+            waiters: Waiters::default(),
             known_routes: KnownRoutes::new(),
             ready: ReadyReplies::new(),
             host,
@@ -257,13 +274,6 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    fn take_capture(&mut self, id: StreamId) -> Option<Box<Capture>> {
-        match self.streams.remove(&id)? {
-            Stream::Capturing(capture) => Some(capture),
-            other => self.streams.insert(id, other).and(None),
-        }
-    }
-
     /// This cache's member of `Cache-Status`. Its reason is counted here, once for each response.
     fn render(&mut self, status: &CacheStatus) -> String {
         if let Some(reason) = status.detail {
@@ -316,6 +326,7 @@ impl<H: Host> Filter for Worker<H> {
     fn on_response_headers(&mut self, id: StreamId, field_count: usize, has_body: bool) -> Flow {
         match self.streams.remove(&id) {
             Some(Stream::Replied(sent)) => self.mend_reply(&sent, field_count),
+            Some(Stream::RepliedInPart(sent)) => self.announce_late_body(id, &sent),
             Some(Stream::Passing(status)) => {
                 if status.detail == Some(Reason::Peer) {
                     self.note_overload();
@@ -332,23 +343,31 @@ impl<H: Host> Filter for Worker<H> {
                 self.release(&fetch, false);
                 self.annotate(&CacheStatus::default());
             }
-            Some(state @ (Stream::Capturing(_) | Stream::Settling(_) | Stream::Replaced(_))) => {
-                drop(self.streams.insert(id, state))
-            }
+            Some(
+                state @ (Stream::Capturing(_)
+                | Stream::Settling(_)
+                | Stream::Replaced(_)
+                | Stream::SendingLate(_)),
+            ) => drop(self.streams.insert(id, state)),
             None => {}
         }
         Flow::Continue
     }
 
     fn on_response_body(&mut self, id: StreamId, length: usize, is_last: bool) {
-        if let Some(capture) = self.take_capture(id) {
-            self.capture_chunk(id, capture, length, is_last);
+        match self.streams.remove(&id) {
+            Some(Stream::Capturing(capture)) => self.capture_chunk(id, capture, length, is_last),
+            Some(Stream::SendingLate(body)) => self.send_late_body(id, &body, length, is_last),
+            Some(other) => drop(self.streams.insert(id, other)),
+            None => {}
         }
     }
 
     fn on_response_trailers(&mut self, id: StreamId) {
-        if let Some(capture) = self.take_capture(id) {
-            self.abandon_capture(capture, Reason::Trailers);
+        match self.streams.remove(&id) {
+            Some(Stream::Capturing(capture)) => self.abandon_capture(&capture, Reason::Trailers),
+            Some(other) => drop(self.streams.insert(id, other)),
+            None => {}
         }
     }
 
@@ -357,14 +376,19 @@ impl<H: Host> Filter for Worker<H> {
             Some(Stream::Fetching(fetch) | Stream::Consulting(fetch) | Stream::ToDisk(fetch)) => {
                 self.release(&fetch, false)
             }
-            Some(Stream::Capturing(capture)) => self.abandon_capture(capture, Reason::Incomplete),
+            Some(Stream::Capturing(capture)) => self.abandon_capture(&capture, Reason::Incomplete),
+            Some(Stream::RepliedInPart(_)) => self.on_stand_in_lost(),
             Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
             Some(Stream::Writing(write)) => self.on_write_lost(&write),
             Some(Stream::Replaced(replaced)) => {
                 self.learn_from_replacement(&replaced.0, &replaced.1)
             }
             Some(
-                Stream::Passing(_) | Stream::Waiting(_) | Stream::Replied(_) | Stream::FromDisk(_),
+                Stream::Passing(_)
+                | Stream::Waiting(_)
+                | Stream::Replied(_)
+                | Stream::SendingLate(_)
+                | Stream::FromDisk(_),
             )
             | None => {}
         }
@@ -391,7 +415,6 @@ impl<H: Host> Filter for Worker<H> {
     fn on_tick(&mut self) {
         let now = self.host.now();
         self.release_overdue_waiters(now);
-        self.ready.drop_expired(now);
         self.update_holder(|_| {});
         self.tend_summaries();
         if let Err(error) = self.store.tick(now) {

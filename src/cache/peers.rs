@@ -84,7 +84,7 @@ impl<H: Host> Worker<H> {
     /// A copy has no lease, and one that a purge is on its way to could bring back what that removed.
     fn may_take_copies(&self, request: &Request) -> bool {
         !self.settings.consistency.uses_leases()
-            && recent::concerning(&self.host, &request.key.url)
+            && recent::concerning(&self.host, &request.key.url, self.host.monotonic())
                 .iter()
                 .all(|&(_, ago)| ago > PURGE_TRAVEL)
     }

@@ -86,7 +86,7 @@ impl<H: Host> Worker<H> {
             _ => !mirrors.is_empty(),
         };
         if concerns_mirrors || self.peering.is_some() {
-            recent::note(&self.host, &purge.scope)?;
+            recent::note(&self.host, &purge.scope, self.host.monotonic())?;
         }
         match &purge.scope {
             Scope::Url(url) if is_in_one_page => {

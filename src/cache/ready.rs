@@ -1,30 +1,36 @@
 //! Replies that are ready to be sent again.
 //!
 //! A hit's time goes mostly on fetching code into the processor's caches, so the cheapest hit is the
-//! one that runs the least code. Until its Age changes, the reply to a plain request is therefore
-//! kept, and repeated for requests that agree in every field that a lookup reads.
+//! one that runs the least code. The reply to a plain request is therefore kept, and repeated for
+//! requests that agree in every field that a lookup reads.
 
 use std::hash::BuildHasher;
+use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxBuildHasher;
 
-use super::deliver::Sent;
-use super::{Found, Host, Notes, Route, Stream, StreamId, Worker, key};
+use super::deliver::reply_fields;
+use super::replay::Sent;
+use super::{Found, Host, Metric, Notes, Route, StreamId, Worker, key};
 use crate::consistency::Verdict;
 use crate::http::directives::RequestDirectives;
+use crate::http::status::CacheStatus;
 use crate::http::{Headers, Reason};
 use crate::store::{Proof, Ticket};
 use crate::time::{Millis, SECOND};
 
-const SLOTS: usize = 1024;
+const SLOTS: usize = 8192;
+/// The most that a signature and its fields take together.
+const MAX_BYTES: usize = 4096;
 
 struct Ready {
     signature: Vec<u8>,
     proof: Proof<Notes>,
     ticket: Ticket,
     verdict: Verdict,
-    during: std::ops::Range<Millis>,
+    /// When the fields have the right Age.
+    during: Range<Millis>,
     status: u16,
     fields: Rc<Vec<u8>>,
     plain_count: Option<usize>,
@@ -78,11 +84,35 @@ impl ReadyReplies {
         let at = FxBuildHasher.hash_one(self.signature.as_slice()) as usize % SLOTS;
         Some((self.slots.get_mut(at)?, &self.signature))
     }
+}
 
-    pub fn drop_expired(&mut self, now: Millis) {
-        for slot in &mut self.slots {
-            slot.take_if(|ready| !ready.during.contains(&now));
-        }
+/// From now until the object's Age changes or it expires, unless it has.
+fn span_of_age(found: &Found, verdict: Verdict, now: Millis) -> Option<Range<Millis>> {
+    let freshness = &found.object.head.freshness;
+    let age = freshness.age(now);
+    let fresh_for = match verdict {
+        Verdict::Leased => Millis::MAX,
+        _ => freshness.lifetime.saturating_sub(age),
+    };
+    (fresh_for > 0).then(|| now..now + (SECOND - age % SECOND).min(fresh_for))
+}
+
+impl Ready {
+    #[inline(never)]
+    fn update_age(&mut self, found: &Found, cache_name: &str, now: Millis) -> Option<()> {
+        self.during = span_of_age(found, self.verdict, now)?;
+        let (head, is_leased) = (&found.object.head, self.verdict == Verdict::Leased);
+        let status = CacheStatus {
+            ttl: (!is_leased).then(|| head.freshness.ttl_seconds(now)),
+            detail: is_leased.then_some(Reason::Leased),
+            ..CacheStatus::hit()
+        };
+        self.fields = reply_fields(
+            &head.headers,
+            head.freshness.age(now),
+            &status.render(cache_name),
+        );
+        Some(())
     }
 }
 
@@ -97,12 +127,15 @@ impl<H: Host> Worker<H> {
         key::push_line(&mut self.ready.signature, &route.name, &route.cluster);
         self.prepare_verdict();
         let (slot, signature) = self.ready.slot()?;
-        let ready = slot.as_ref().filter(|ready| ready.signature == signature)?;
-        let now = Some(self.host.now()).filter(|now| ready.during.contains(now))?;
+        let ready = slot.as_mut().filter(|ready| ready.signature == signature)?;
         let found = self
             .store
             .confirm(&ready.proof)
             .filter(|found| found.object.head.selector.matches(request))?;
+        let now = self.host.now();
+        if !ready.during.contains(&now) {
+            ready.update_age(&found, self.settings.cache_name(), now)?;
+        }
         let sent = Sent {
             fields: ready.fields.clone(),
             object: found.object.clone(),
@@ -117,9 +150,8 @@ impl<H: Host> Worker<H> {
         }
         self.count_hit(&found, verdict == Verdict::Leased, now);
         self.metrics
-            .add(super::Metric::ServedBytes, found.object.body.len() as u64);
-        self.host.reply(status, &sent.fields, &found.object.body);
-        self.streams.insert(id, Stream::Replied(sent));
+            .add(Metric::ServedBytes, found.object.body.len() as u64);
+        self.replay(id, status, sent);
         Some(())
     }
 
@@ -131,33 +163,21 @@ impl<H: Host> Worker<H> {
         verdict: Verdict,
         now: Millis,
     ) -> Option<()> {
-        let head = &found.object.head;
-        if self.ready.signature.is_empty() || found.stale_since().is_some() {
+        let length = self.ready.signature.len();
+        if length == 0 || length + sent.fields.len() > MAX_BYTES || found.stale_since().is_some() {
             return None;
         }
-        let (proof, age) = (found.proof()?, head.freshness.age(now));
-        let fresh_for = if verdict == Verdict::Leased {
-            Millis::MAX
-        } else {
-            head.freshness.lifetime.saturating_sub(age)
-        };
-        let during = now..now + (SECOND - age % SECOND).min(fresh_for);
-        let (status, fields, plain_count) = (
-            head.headers.status()?,
-            sent.fields.clone(),
-            sent.plain_count,
-        );
-        let (slot, signature) = self.ready.slot()?;
-        *slot = Some(Box::new(Ready {
-            signature: signature.to_vec(),
-            proof,
+        let ready = Ready {
+            proof: found.proof()?,
+            during: span_of_age(found, verdict, now)?,
+            status: found.object.head.headers.status()?,
+            signature: self.ready.signature.clone(),
             ticket,
             verdict,
-            during,
-            status,
-            fields,
-            plain_count,
-        }));
+            fields: sent.fields.clone(),
+            plain_count: sent.plain_count,
+        };
+        *self.ready.slot()?.0 = Some(Box::new(ready));
         Some(())
     }
 }

@@ -3,9 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Host;
 use crate::http::{Scope, Url};
-use crate::store::Contention;
+use crate::store::{Contention, SharedData};
 use crate::time::Millis;
 
 const RECORD: &str = "purges";
@@ -17,8 +16,7 @@ const MAX_BYTES: usize = 32 * 1024;
 #[derive(Default, Serialize, Deserialize)]
 struct Purges(Vec<(Scope, Millis)>);
 
-pub fn note(host: &impl Host, scope: &Scope) -> Result<(), Contention> {
-    let now = host.monotonic();
+pub fn note(data: &impl SharedData, scope: &Scope, now: Millis) -> Result<(), Contention> {
     let note = |Purges(purges): &mut Purges| {
         purges.retain(|(earlier, _)| earlier != scope);
         purges.push((scope.clone(), now));
@@ -36,12 +34,12 @@ pub fn note(host: &impl Host, scope: &Scope) -> Result<(), Contention> {
             purges.insert(0, (Scope::All, forgotten.unwrap_or(now)));
         }
     };
-    host.update_record(RECORD, Purges::default, note).map(drop)
+    data.update_record(RECORD, Purges::default, note).map(drop)
 }
 
 /// Those that cover `url`, or would if it had their tag, each with how long ago it was.
-pub fn concerning(host: &impl Host, url: &Url) -> Vec<(Scope, Millis)> {
-    let (Purges(purges), now) = (host.record(RECORD).unwrap_or_default(), host.monotonic());
+pub fn concerning(data: &impl SharedData, url: &Url, now: Millis) -> Vec<(Scope, Millis)> {
+    let Purges(purges) = data.record(RECORD).unwrap_or_default();
     let may_cover = |scope: &Scope| match scope {
         Scope::Tag { tag, .. } => scope.covers(url, std::slice::from_ref(tag)),
         _ => scope.covers(url, &[]),
@@ -51,4 +49,23 @@ pub fn concerning(host: &impl Host, url: &Url) -> Vec<(Scope, Millis)> {
         .filter(|(scope, _)| may_cover(scope))
         .map(|(scope, time)| (scope, now.saturating_sub(time)))
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Memory;
+
+    #[test]
+    fn beyond_256_purges_or_32_kib_the_oldest_covers_everything() {
+        for (most, length) in [(256, 3), (32, 1024)] {
+            let memory = Memory::default();
+            let purge = |n: u64| note(&memory, &Scope::Host(format!("{n:0length$}")), n).unwrap();
+            let bystander = || concerning(&memory, &Url::new("http", "other", "/"), 1000);
+            (0..most).for_each(purge);
+            assert_eq!(bystander(), []);
+            purge(most);
+            assert_eq!(bystander(), [(Scope::All, 999)]);
+        }
+    }
 }

@@ -167,11 +167,13 @@ impl<H: Host> Worker<H> {
 
     pub(super) fn refresh(&mut self, request: Request, stale: Found, ticket: Ticket, now: Millis) {
         let background = stale.object.head.notes.rewrite.clone();
-        let need = Need::validation(stale, Reason::Expired);
-        self.fetch_in_background(Fetch {
-            background,
-            ..Fetch::new(request, need, ticket, Turn::Alone, now)
-        });
+        let need = self.within_allowance(Need::validation(stale, Reason::Expired));
+        if need.stale.is_some() {
+            self.fetch_in_background(Fetch {
+                background,
+                ..Fetch::new(request, need, ticket, Turn::Alone, now)
+            });
+        }
     }
 
     fn fetch_in_background(&mut self, mut fetch: Fetch) {

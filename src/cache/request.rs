@@ -1,5 +1,6 @@
 //! A request that the cache may answer, and the reasons why another passes through.
 
+use super::allowance::{Allowance, Hold};
 use super::{Route, key};
 use crate::config::{Rule, Settings};
 use crate::http::directives::RequestDirectives;
@@ -8,10 +9,13 @@ use crate::http::storable::has_unkeyed_cookies;
 use crate::http::{Headers, Reason, Url};
 use crate::store::Key;
 
+/// Roughly what the state of a request takes beside its text.
+const STATE_BYTES: usize = 1024;
+
 /// A request with this field has its key shown in `Cache-Status`.
 pub const DEBUG_FIELD: &str = "tenure-debug";
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Request {
     /// As they reached the filter.
     pub headers: Headers,
@@ -20,6 +24,7 @@ pub struct Request {
     pub directives: RequestDirectives,
     pub is_from_peer: bool,
     rule: Option<usize>,
+    hold: Option<Hold>,
 }
 
 /// Why a GET or HEAD cannot be looked up, as far as its headers tell.
@@ -69,6 +74,7 @@ impl Request {
             },
             is_from_peer: false,
             rule: position,
+            hold: None,
             headers,
             route,
         })
@@ -94,7 +100,17 @@ impl Request {
             directives: RequestDirectives::default(),
             is_from_peer: false,
             rule,
+            hold: None,
         })
+    }
+
+    /// Whether it may be kept beyond the event in hand.
+    pub fn is_allowed(&mut self, allowance: &Allowance) -> bool {
+        if self.hold.is_none() {
+            self.hold = allowance
+                .hold((STATE_BYTES + self.headers.byte_size() + key::length(&self.key)) as u64);
+        }
+        self.hold.is_some()
     }
 
     pub fn rule<'a>(&self, settings: &'a Settings) -> &'a Rule {

@@ -135,3 +135,21 @@ impl KnownRoutes {
         self.0.get(&(route.name.clone(), route.cluster.clone()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fields_of_1024_routes_are_remembered() {
+        let route = |n: u32| Route {
+            name: n.to_string().into(),
+            ..Route::default()
+        };
+        for (routes, is_remembered) in [(1024, true), (1025, false)] {
+            let mut known = KnownRoutes::new();
+            (0..routes).for_each(|n| known.learn(&route(n), &Headers::from([("x", "1")])));
+            assert_eq!(known.fields_of(&route(0)).is_some(), is_remembered);
+        }
+    }
+}

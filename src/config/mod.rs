@@ -41,6 +41,8 @@ pub struct Settings {
     pub capacity: ByteSize,
     /// Larger bodies are not kept in memory.
     pub max_object_size: ByteSize,
+    /// From this size, the filters after Tenure see a stand-in for the body of a hit, which saves copying it.
+    pub late_body_size: ByteSize,
     /// What is evicted when the cache is full.
     pub policy: PolicyName,
     pub gdsp: Gdsp,
@@ -78,6 +80,7 @@ impl Default for Settings {
             name: None,
             capacity: ByteSize(256 * MIB),
             max_object_size: ByteSize(16 * MIB),
+            late_body_size: ByteSize(32 * KIB),
             policy: PolicyName::default(),
             gdsp: Gdsp::default(),
             slru: Slru::default(),

@@ -195,4 +195,14 @@ mod tests {
         }
         assert_eq!(split.deserves(1, 0.0), Some(250));
     }
+
+    #[test]
+    fn the_reads_of_16384_objects_are_followed() {
+        let mut split = Split::new();
+        read_every(&mut split, 0, 100, 1.0, 0);
+        (1..16_384).for_each(|object| _ = split.read(object, None, 0));
+        assert!(split.deserves(0, 0.0).is_some());
+        split.read(16_384, None, 0);
+        assert!(split.deserves(0, 0.0).is_none());
+    }
 }

@@ -310,12 +310,17 @@ mod tests {
     }
 
     #[test]
-    fn too_much_debt_becomes_a_revocation_of_everything() {
-        let mut backlog = Backlog::default();
-        for n in 0..300 {
-            backlog.retry(&revocation(&[&format!("/{n:01000}")], &[]), 0);
+    fn over_64_kib_of_debt_becomes_a_revocation_of_everything() {
+        for (last, is_everything) in [(1007, false), (1008, true)] {
+            let mut backlog = Backlog::default();
+            for (n, length) in [1007; 63].into_iter().chain([last]).enumerate() {
+                backlog.retry(&revocation(&[&format!("/{n:0length$}")], &[]), 0);
+            }
+            let (_, owed) = backlog.claim("shop", 5000, 250).unwrap();
+            assert_eq!(
+                (owed.everything, owed.targets.is_empty()),
+                (is_everything, is_everything)
+            );
         }
-        assert!(backlog.entries.len() < 100);
-        assert!(backlog.claim("shop", 5000, 250).unwrap().1.everything);
     }
 }

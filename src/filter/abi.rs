@@ -40,6 +40,13 @@ unsafe extern "C" {
         out: *mut *mut u8,
         out_len: *mut usize,
     ) -> u32;
+    fn proxy_set_buffer_bytes(
+        buffer: u32,
+        start: usize,
+        replaced: usize,
+        value: *const u8,
+        len: usize,
+    ) -> u32;
     fn proxy_get_header_map_pairs(map: u32, out: *mut *mut u8, out_len: *mut usize) -> u32;
     fn proxy_set_header_map_pairs(map: u32, pairs: *const u8, len: usize) -> u32;
     fn proxy_add_header_map_value(
@@ -177,6 +184,11 @@ pub fn property(path: &[u8]) -> Vec<u8> {
 pub fn buffer(buffer: Buffer, length: usize) -> Vec<u8> {
     returned(|out, len| unsafe { proxy_get_buffer_bytes(buffer as u32, 0, length, out, len) })
         .unwrap_or_default()
+}
+
+/// Replaces the first `length` bytes.
+pub fn set_buffer(buffer: Buffer, length: usize, value: &[u8]) {
+    unsafe { proxy_set_buffer_bytes(buffer as u32, 0, length, value.as_ptr(), value.len()) };
 }
 
 pub fn map(map: Map) -> Vec<u8> {

@@ -82,6 +82,8 @@ fn map_of(side: Side) -> Map {
 }
 
 impl Host for Envoy {
+    const REPLACES_CHUNKS: bool = true;
+
     fn now(&self) -> Millis {
         abi::wall_nanos() / NANOS_PER_MILLI
     }
@@ -127,6 +129,10 @@ impl Host for Envoy {
 
     fn body_chunk(&self, length: usize) -> Vec<u8> {
         abi::buffer(Buffer::ResponseBody, length)
+    }
+
+    fn replace_body_chunk(&self, length: usize, chunk: &[u8]) {
+        abi::set_buffer(Buffer::ResponseBody, length, chunk);
     }
 
     fn resume(&self, side: Side) {

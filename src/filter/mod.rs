@@ -19,10 +19,24 @@ use crate::http::Headers;
 
 #[derive(Default)]
 struct Vm {
-    /// By root context.
-    workers: FxHashMap<u32, Box<dyn Filter>>,
-    /// The root context of each stream.
+    /// Each with its root context, oldest first.
+    workers: Vec<(u32, Box<dyn Filter>)>,
+    /// The root context of each stream, unless that is the oldest. Mostly there is no other.
     roots: FxHashMap<u32, u32>,
+}
+
+impl Vm {
+    fn worker(&mut self, root: u32) -> Option<&mut dyn Filter> {
+        let (_, worker) = self.workers.iter_mut().find(|(id, _)| *id == root)?;
+        Some(worker.as_mut())
+    }
+
+    fn worker_of(&mut self, stream: u32) -> Option<&mut dyn Filter> {
+        match self.roots.get(&stream) {
+            Some(&root) => self.worker(root),
+            None => Some(self.workers.first_mut()?.1.as_mut()),
+        }
+    }
 }
 
 thread_local! {
@@ -35,19 +49,11 @@ fn with_vm<T>(event: impl FnOnce(&mut Vm) -> Option<T>) -> Option<T> {
 }
 
 fn with_root<T>(root: u32, event: impl FnOnce(&mut dyn Filter) -> T) -> Option<T> {
-    with_vm(|vm| {
-        vm.workers
-            .get_mut(&root)
-            .map(|worker| event(worker.as_mut()))
-    })
+    with_vm(|vm| vm.worker(root).map(event))
 }
 
 fn with_stream<T>(stream: u32, event: impl FnOnce(&mut dyn Filter) -> T) -> Option<T> {
-    with_vm(|vm| {
-        vm.workers
-            .get_mut(vm.roots.get(&stream)?)
-            .map(|worker| event(worker.as_mut()))
-    })
+    with_vm(|vm| vm.worker_of(stream).map(event))
 }
 
 /// Anything but `CONTINUE` holds back the headers and whatever follows them.
@@ -98,9 +104,14 @@ extern "C" fn _initialize() {
 
 #[unsafe(no_mangle)]
 extern "C" fn proxy_on_context_create(context: u32, root: u32) {
-    if root != 0 {
-        with_vm(|vm| vm.roots.insert(context, root));
-    }
+    with_vm(|vm| {
+        let is_implied = root == 0
+            || vm
+                .workers
+                .first()
+                .is_some_and(|(oldest, _)| *oldest == root);
+        (!is_implied).then(|| vm.roots.insert(context, root))
+    });
 }
 
 #[unsafe(no_mangle)]
@@ -113,7 +124,13 @@ extern "C" fn proxy_on_configure(root: u32, length: usize) -> u32 {
     let worker =
         configure(&json).inspect_err(|error| log::error!("the settings are refused: {error}"));
     let configured = worker.map(|worker| {
-        with_vm(|vm| vm.workers.insert(root, worker));
+        with_vm(|vm| {
+            match vm.workers.iter_mut().find(|(id, _)| *id == root) {
+                Some((_, earlier)) => *earlier = worker,
+                None => vm.workers.push((root, worker)),
+            }
+            Some(())
+        });
         abi::proxy_set_tick_period_milliseconds(TICK as u32);
     });
     configured.is_ok().into()
@@ -156,12 +173,12 @@ extern "C" fn proxy_on_log(stream: u32) {
 /// A stream that Envoy replaces, as for an internal redirect, is deleted without being logged.
 #[unsafe(no_mangle)]
 extern "C" fn proxy_on_delete(context: u32) {
-    with_vm(|vm| match vm.roots.remove(&context) {
-        Some(root) => vm
-            .workers
-            .get_mut(&root)
-            .map(|worker| worker.on_stream_end(context)),
-        None => vm.workers.remove(&context).map(drop),
+    with_vm(|vm| {
+        if let Some(worker) = vm.worker_of(context) {
+            worker.on_stream_end(context);
+        }
+        vm.workers.retain(|(root, _)| *root != context);
+        vm.roots.remove(&context)
     });
 }
 

@@ -160,9 +160,26 @@ fn a_lease_lasts_until_the_expected_update_and_is_declined_if_that_precedes_the_
 fn a_cache_that_falls_far_behind_is_told_to_drop_everything() {
     let mut authority = Authority::new(Limits::default(), 0, 0);
     let first = poll(&mut authority, 1, None, 0);
-    (0..1025).for_each(|n| drop(authority.purge(Purge::hard(Scope::Host(n.to_string())))));
+    (0..1024).for_each(|n| drop(authority.purge(Purge::hard(Scope::Host(n.to_string())))));
+    assert_eq!(poll(&mut authority, 1, Some(&first), 0).notices.len(), 256);
+    authority.purge(Purge::hard(Scope::Host("last".into())));
     assert_eq!(
         poll(&mut authority, 1, Some(&first), 0).notices,
         [Arc::new(Notice::everything())]
     );
+}
+
+#[test]
+fn the_update_times_of_100_000_resources_are_remembered() {
+    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let is_volatile = |authority: &mut Authority| {
+        let ask = ask(1, "/a", Terms::IfStableFor(2 * SECOND));
+        authority.register(&ask, "shop", "/a", SECOND) == Err(Refusal::Volatile)
+    };
+    write(&mut authority, "/a", 0);
+    write(&mut authority, "/a", SECOND);
+    (1..100_000).for_each(|n| drop(write(&mut authority, &format!("/{n}"), SECOND)));
+    assert!(is_volatile(&mut authority));
+    write(&mut authority, "/last", SECOND);
+    assert!(!is_volatile(&mut authority));
 }
