@@ -12,7 +12,7 @@ const LEASES: u64 = 1_000_000;
 const PIPELINE: u64 = 100;
 
 /// Asks for the leases with these numbers, and says how many were granted.
-fn register(sidecar: &Sidecar, numbers: std::ops::Range<u64>) -> usize {
+pub fn register(sidecar: &Sidecar, numbers: std::ops::Range<u64>) -> usize {
     let (mut connection, key, mut granted) = (
         Connection::open(sidecar.addr()),
         FieldKey::new(Some(SIDECAR_TOKEN)),
@@ -51,9 +51,7 @@ fn register(sidecar: &Sidecar, numbers: std::ops::Range<u64>) -> usize {
 #[test]
 #[ignore = "a measurement; `make bench-leases` runs it"]
 fn measure_a_million_leases_and_a_thousand_polls() {
-    let mut limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    limit.current = limit.maximum;
-    rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
+    allow_many_connections();
     let sidecar = Sidecar::start(json!({"leases": {"volume": "1m"}}));
     let memory = || sidecar.with_process(Process::resident_bytes) >> 20;
     assert_eq!(register(&sidecar, 0..LEASES), LEASES as usize);
@@ -64,13 +62,7 @@ fn measure_a_million_leases_and_a_thousand_polls() {
             serde_json::from_slice::<Value>(&sidecar.post("/v1/polls", message.clone()).body)
                 .unwrap()["epoch"]
                 .clone();
-        let mut connection = Connection::open(sidecar.addr());
-        connection.start(
-            request("POST", "/v1/polls")
-                .header("authorization", format!("Bearer {SIDECAR_TOKEN}"))
-                .body(message.to_string()),
-        );
-        connection
+        sidecar.begin(request("POST", "/v1/polls").body(message.to_string()))
     };
     let _polling: Vec<_> = (0..CACHES).map(poll).collect();
     let full = memory();

@@ -196,7 +196,15 @@ fn vary_star_is_never_reused() {
 }
 
 /// Every way to remove `/dir/page`, which has the tag `news`.
-fn removals() -> Vec<Request> {
+fn removals(origin: &Origin) -> Vec<Request> {
+    origin.on(
+        "/by-location",
+        Reply::status(201).header("location", "/dir/page"),
+    );
+    origin.on(
+        "/by-group",
+        Reply::status(204).header("cache-group-invalidation", "\"news\""),
+    );
     let mut removals = crate::purging::every_scope("/dir/page", "/dir/", "news");
     removals.extend([
         request("PUT", "/dir/page"),
@@ -209,16 +217,8 @@ fn removals() -> Vec<Request> {
 #[test]
 fn a_fetch_under_way_does_not_bring_back_what_was_purged() {
     let (origin, cache) = purging_cache(json!({}));
-    origin.on(
-        "/by-location",
-        Reply::status(201).header("location", "/dir/page"),
-    );
-    origin.on(
-        "/by-group",
-        Reply::status(204).header("cache-group-invalidation", "\"news\""),
-    );
     let tagged = |reply: Reply| reply.header("cache-groups", "\"news\"");
-    for removal in removals() {
+    for removal in removals(&origin) {
         for stage in ["head", "body", "revalidation", "background refresh"] {
             let gate = Gate::new();
             let (before, held) = match stage {
@@ -322,21 +322,13 @@ fn a_client_never_gets_an_encoding_it_did_not_accept() {
 #[test]
 fn removing_a_url_removes_every_variant() {
     let (origin, cache) = purging_cache(json!({}));
-    origin.on(
-        "/by-location",
-        Reply::status(201).header("location", "/dir/page"),
-    );
-    origin.on(
-        "/by-group",
-        Reply::status(204).header("cache-group-invalidation", "\"news\""),
-    );
     origin.handle(|_| {
         Reply::fresh("x")
             .header("vary", "x-service")
             .header("cache-groups", "\"news\"")
     });
     let variants = ["a", "b", "c"].map(|service| get("/dir/page").header("x-service", service));
-    for removal in removals() {
+    for removal in removals(&origin) {
         for variant in &variants {
             cache.send(variant.clone()).is_stored();
             cache.send(variant.clone()).is_hit();

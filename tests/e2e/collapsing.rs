@@ -50,6 +50,23 @@ fn two_hundred_requests_for_a_cold_url_make_one_fetch() {
 }
 
 #[test]
+fn thousands_of_waiters_are_answered_whether_the_fetch_succeeds_or_they_all_fail() {
+    allow_many_connections();
+    for succeeds in [true, false] {
+        let ((origin, cache), gate) = (patient_cache(), Gate::new());
+        origin.on("/", Reply::fresh("x").held(&gate));
+        let (_leader, waiters) = leader_and_waiters(&origin, &cache, 4000);
+        if !succeeds {
+            origin.stop();
+        }
+        gate.open();
+        for response in finish_all(waiters) {
+            response.has_status(if succeeds { 200 } else { 503 });
+        }
+    }
+}
+
+#[test]
 fn two_hundred_requests_for_an_uncacheable_url_run_in_parallel() {
     let (origin, cache) = patient_cache();
     let private = Reply::fresh("x").cache_control("private");

@@ -163,8 +163,12 @@ fn age_counts_the_time_before_and_in_the_cache() {
     let first = cache.get("/aged").is_hit().age();
     assert!((1000..1100).contains(&first));
     assert!((500..600).contains(&cache.get("/dated").is_hit().has_header("date", &sent).age()));
+    // By now both workers repeat a ready reply, which has to keep up.
     eventually("the age grows", || {
-        cache.get("/aged").is_hit().age() > first
+        let hit = cache.get("/aged");
+        hit.is_hit()
+            .has_cache_status("ttl", &(3600 - hit.age()).to_string());
+        hit.age() > first + 1
     });
 }
 

@@ -62,6 +62,11 @@ pub fn leased(cache: &Proxy, path: &str) -> String {
     cache.get(path).text()
 }
 
+/// Only a lease lets it be reused.
+fn page(body: &str) -> Reply {
+    Reply::ok(body).cache_control("no-cache")
+}
+
 #[track_caller]
 fn confirmed(response: Response) {
     response.has_header("cache-invalidation", "confirmed");
@@ -153,9 +158,7 @@ fn a_write_whose_client_leaves_still_revokes() {
         caches: [cache],
         sidecar: _sidecar,
     } = mesh(Origin::start(), patient(), None);
-    let (gate, page) = (Gate::new(), |body| {
-        Reply::ok(body).cache_control("no-cache")
-    });
+    let gate = Gate::new();
     application.on("/", page("old"));
     leased(&cache, "/");
     let asked = application.count("/");
@@ -175,9 +178,7 @@ fn a_revocation_that_overtakes_the_response_wins() {
         caches: [cache],
         sidecar: _sidecar,
     } = mesh(Origin::start(), patient(), None);
-    let (gate, page) = (Gate::new(), |body| {
-        Reply::ok(body).cache_control("no-cache")
-    });
+    let gate = Gate::new();
     application.script(
         "/",
         [page("old").held(&gate), Reply::status(204), page("new")],
@@ -573,7 +574,7 @@ fn replicas_on_redis_are_one_authority_and_survive_its_loss() {
         let disturbances: [&dyn Fn(); 4] = [
             &|| replicas[0].kill(),
             &|| replicas[0].restart(),
-            &|| redis.command("FLUSHALL"),
+            &|| _ = redis.command("FLUSHALL"),
             &|| redis.restart(),
         ];
         for disturbance in disturbances {

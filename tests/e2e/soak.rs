@@ -21,6 +21,13 @@ struct Versions {
     purged: Vec<AtomicU64>,
 }
 
+#[derive(Default)]
+struct Tally {
+    answered: AtomicU64,
+    /// Cut short, or answered with Envoy's own error.
+    failed: AtomicU64,
+}
+
 fn body(object: u64, version: u64, language: &str) -> Vec<u8> {
     let size = match mix(object) % 200 {
         0 => 100_000,
@@ -100,7 +107,7 @@ fn read(random: &mut Random, versions: &Versions) -> (Request, impl Fn(&Response
         _ => request,
     };
     let check = move |response: &Response| {
-        if matches!(response.status, 304 | 502 | 503) {
+        if response.status == 304 {
             return;
         }
         let version = response
@@ -119,8 +126,8 @@ fn read(random: &mut Random, versions: &Versions) -> (Request, impl Fn(&Response
     (request, check)
 }
 
-/// Counts each whole response. A request that hangs fails the test.
-fn client(seed: u64, cache: &Proxy, versions: &Versions, answered: &AtomicU64, done: &AtomicBool) {
+/// A request that hangs fails the test.
+fn client(seed: u64, cache: &Proxy, versions: &Versions, tally: &Tally, done: &AtomicBool) {
     let (mut random, mut connections) = (
         Random::new(seed),
         [(); CONNECTIONS].map(|()| Connection::open(cache.addr())),
@@ -135,10 +142,14 @@ fn client(seed: u64, cache: &Proxy, versions: &Versions, answered: &AtomicU64, d
             check
         });
         for (connection, check) in connections.iter_mut().zip(checks) {
-            if let Ok(response) = connection.try_finish() {
-                check(&response);
-                answered.fetch_add(1, SeqCst);
-            }
+            let count = match connection.try_finish() {
+                Ok(response) if !matches!(response.status, 502 | 503) => {
+                    check(&response);
+                    &tally.answered
+                }
+                _ => &tally.failed,
+            };
+            count.fetch_add(1, SeqCst);
             if connection.is_closed() {
                 *connection = Connection::open(cache.addr());
             }
@@ -189,18 +200,18 @@ fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
         .edit_manager(|manager| manager["delayed_close_timeout"] = "0s".into())
         .own_envoy()
         .start();
-    let (answered, done, mut memory) = (AtomicU64::new(0), AtomicBool::new(false), Vec::new());
+    let (tally, done, mut memory) = (Tally::default(), AtomicBool::new(false), Vec::new());
     let rounds = (wanted / 100_000).max(4);
     std::thread::scope(|scope| {
-        let (cache, versions, answered, done) = (&cache, &*versions, &answered, &done);
+        let (cache, versions, tally, done) = (&cache, &*versions, &tally, &done);
         let clients = Vec::from_iter(
             (0..CLIENTS)
-                .map(|seed| scope.spawn(move || client(seed, cache, versions, answered, done))),
+                .map(|seed| scope.spawn(move || client(seed, cache, versions, tally, done))),
         );
         let _finish = crate::history::Finish(done);
         let mut random = Random::new(99);
         for round in 1..=rounds {
-            while answered.load(SeqCst) < wanted * round / rounds
+            while tally.answered.load(SeqCst) < wanted * round / rounds
                 && !clients.iter().any(|client| client.is_finished())
             {
                 change_and_purge(&mut random, cache, versions);
@@ -225,10 +236,10 @@ fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
         "refreshes",
     ]
     .map(|name| (name, stats[name]));
-    println!(
-        "{} answered; {shown:?}; Envoy's memory in MiB: {memory:?}",
-        answered.load(SeqCst)
-    );
+    let (answered, failed) = (tally.answered.into_inner(), tally.failed.into_inner());
+    println!("{answered} answered, {failed} failed; {shown:?}; Envoy's memory in MiB: {memory:?}");
+    // The origin breaks one response in 200, and each reload ends the clients' connections.
+    assert!(failed < answered / 50, "too many requests failed");
     assert!(stats["hits"] > wanted / 4 && stats["purges"] > 0 && stats["stored_bytes"] <= 16 << 20);
     // A short run ends before the store and the allocators have filled.
     if rounds >= 20 {

@@ -1,4 +1,4 @@
-.PHONY: fuzz soak soak-schedules soak-history
+.PHONY: fuzz soak soak-schedules soak-history soak-limits
 
 SECONDS ?= 300
 TARGETS ?= dates directives ranges leases records checksums xmlrpc logs
@@ -7,7 +7,7 @@ fuzz: ## Fuzz each parser for five minutes (SECONDS=10 TARGETS="dates logs")
 	tests/fuzz/run $(SECONDS) $(TARGETS)
 
 soak: wasm ## Ten million mixed requests under purges, reloads, disconnects and kills (REQUESTS=100000)
-	$(WITH_ENVOY) REQUESTS=$${REQUESTS:-10000000} cargo test --locked --test e2e -- --nocapture soak::
+	$(WITH_ENVOY) REQUESTS=$${REQUESTS:-10000000} cargo test --locked --release --test e2e -- --nocapture soak::
 
 soak-schedules: ## The lease promise in 10,000 simulated schedules of faults
 	cargo test --locked --lib -- --ignored --nocapture faults::
@@ -15,3 +15,6 @@ soak-schedules: ## The lease promise in 10,000 simulated schedules of faults
 soak-history: wasm ## The lease promise over 100,000 real reads: plain, on Redis and through a tier
 	$(WITH_ENVOY) READS=100000 .ci/with redis-server -- cargo test --locked --test e2e -- --nocapture --test-threads 1 \
 		no_read_is_stale replicas_on_redis the_lease_promise
+
+soak-limits: wasm ## The limits that take minutes to reach: every wait, and the length of the log in Redis
+	$(WITH_ENVOY) .ci/with redis-server -- cargo test --locked --test e2e -- --ignored --test-threads 4 limits::

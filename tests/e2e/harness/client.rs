@@ -3,6 +3,8 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
 
+use rustix::process::{Resource, getrlimit, setrlimit};
+
 use super::{PATIENCE, Request, Response, wire};
 
 pub struct Connection {
@@ -119,4 +121,11 @@ impl Connection {
         }
         Ok(())
     }
+}
+
+/// Lifts the usual limit of 1,024 descriptors, for this process and those that it starts later.
+pub fn allow_many_connections() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit).unwrap();
 }

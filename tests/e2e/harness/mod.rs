@@ -29,7 +29,7 @@ mod sidecar;
 mod wait;
 mod wire;
 
-pub use client::Connection;
+pub use client::{Connection, allow_many_connections};
 pub use envoy::{Envoy, envoy_command, wasm_path};
 pub use http2::Http2;
 pub use message::{HOST, Headers, Request, date, get, head, noise, request};

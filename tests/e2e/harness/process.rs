@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 
 pub use rustix::process::Signal;
-use rustix::process::{Pid, kill_process, kill_process_group};
+use rustix::process::{Pid, Resource, Rlimit, kill_process, kill_process_group, prlimit};
 use tempfile::TempDir;
 
 use super::eventually;
@@ -99,11 +99,29 @@ impl Process {
     }
 
     pub fn resident_bytes(&self) -> u64 {
+        self.memory("VmRSS:")
+    }
+
+    /// From now on the kernel refuses it more than this much further memory, which ends it.
+    pub fn cap_growth(&self, mebibytes: u64) {
+        let cap = Some(self.memory("VmData:") + (mebibytes << 20));
+        prlimit(
+            Some(self.pid),
+            Resource::Data,
+            Rlimit {
+                current: cap,
+                maximum: cap,
+            },
+        )
+        .unwrap();
+    }
+
+    fn memory(&self, kind: &str) -> u64 {
         let pid = self.pid.as_raw_nonzero();
         let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
         let line = status
             .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:"))
+            .find_map(|line| line.strip_prefix(kind))
             .unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
     }

@@ -100,6 +100,12 @@ impl Setup {
         self
     }
 
+    /// Changes the origin's cluster.
+    pub fn edit_cluster(mut self, edit: impl FnOnce(&mut Value)) -> Self {
+        edit(&mut self.clusters[0]);
+        self
+    }
+
     /// Adds an HTTP filter on the client's side of Tenure.
     pub fn filter_before(mut self, filter: Value) -> Self {
         self.before.push(filter);

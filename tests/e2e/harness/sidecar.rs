@@ -98,9 +98,15 @@ impl Sidecar {
         act(self.process.lock().unwrap().as_ref().unwrap())
     }
 
+    /// Sends a request with the token on a new connection, without waiting.
+    pub fn begin(&self, request: Request) -> Connection {
+        let mut connection = Connection::open(self.addr());
+        connection.start(request.header("authorization", format!("Bearer {SIDECAR_TOKEN}")));
+        connection
+    }
+
     pub fn send(&self, request: Request) -> Response {
-        Connection::open(self.addr())
-            .send(request.header("authorization", format!("Bearer {SIDECAR_TOKEN}")))
+        self.begin(request).finish()
     }
 
     pub fn post(&self, path: &str, message: Value) -> Response {
@@ -170,11 +176,12 @@ impl Redis {
         *self.process.lock().unwrap() = Some(process);
     }
 
-    /// Sends one inline command.
-    pub fn command(&self, command: &str) {
+    /// Sends one inline command, whose answer is a word or a number.
+    pub fn command(&self, command: &str) -> String {
         use std::io::{BufRead, Write};
         let mut connection = Connection::open(self.port.addr());
         write!(connection.stream().get_mut(), "{command}\r\n").unwrap();
-        assert!(connection.stream().fill_buf().unwrap().starts_with(b"+OK"));
+        let answer = connection.stream().lines().next().unwrap().unwrap();
+        answer.strip_prefix(['+', ':']).expect(&answer).to_owned()
     }
 }

@@ -1,5 +1,6 @@
 //! Seeing what the cache does: Prometheus, the status page, access logs and the simulator's report.
 
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use super::up::{Stack, announced, up};
@@ -14,7 +15,6 @@ fn in_browser(url: &str) -> String {
     let (profile, mut chromium) = (Folder::new(), Command::new("chromium"));
     chromium.args([
         "--headless",
-        "--no-sandbox",
         "--disable-gpu",
         "--no-proxy-server",
         "--disable-background-networking",
@@ -23,6 +23,10 @@ fn in_browser(url: &str) -> String {
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         "--log-level=3",
     ]);
+    // Chromium's sandbox does not start as root.
+    if profile.path().metadata().unwrap().uid() == 0 {
+        chromium.arg("--no-sandbox");
+    }
     let browser = Process::spawn(
         chromium
             .arg(format!("--user-data-dir={}", profile.path().display()))
