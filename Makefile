@@ -42,7 +42,7 @@ e2e: wasm ## Run the real-Envoy tests (ONLY=name for some, ENVOY_VERSION=1.36.2 
 lint: ## Check formatting, and run Clippy and the script linters
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	.ci/wasm-cargo clippy --locked --lib -- -D warnings
+	.ci/wasm-cargo clippy --locked --lib --example probe -- -D warnings
 	.ci/lint
 
 dist: build ## Write a release archive, the filter's OCI image and their checksums to dist/

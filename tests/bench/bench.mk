@@ -5,7 +5,9 @@ BENCH = $(WITH_ENVOY) export TENURE="$(CURDIR)/dist/tenure" PYTHONDONTWRITEBYTEC
 measure = $(BENCH) .ci/with redis-server -- cargo test --locked --test e2e -- --ignored --nocapture --test-threads 1 $(1)
 
 bench: build ## Requests per CPU second beside Envoy's native caches (ARGS="1k --first", ARGS=--help)
-	$(BENCH) .ci/with wrk -- python3 tests/bench/cpu.py $(ARGS)
+	.ci/wasm-cargo build --locked --example probe --profile wasm
+	$(BENCH) PROBE_WASM="$(abspath $(CARGO_TARGET_DIR))/wasm32-unknown-unknown/wasm/examples/probe.wasm" \
+		.ci/with wrk -- python3 tests/bench/cpu.py $(ARGS)
 
 bench-rivals: wasm ## Hits per CPU second and p99 latency beside Varnish and nginx
 	$(BENCH) .ci/with wrk varnish nginx -- python3 tests/bench/rivals.py

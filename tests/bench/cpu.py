@@ -17,7 +17,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from rig import CONNECTIONS, HOST, KIB, MIB, Envoy, Rig, Sidecar, check, native, tenure
+from rig import CONNECTIONS, KIB, MIB, Envoy, Rig, Sidecar, check, native, spread, tenure, wasm, wrk
 
 REQUESTS = "http.bench.downstream_rq_2xx"
 FORWARDED = "cluster.origin.upstream_rq_total"
@@ -100,7 +100,22 @@ def leased() -> Comparisons:
 
 def uncacheable() -> Comparisons:
     side = Side("Tenure", tenure(), kind="private", stored=0, requested=0)
-    yield "uncacheable, 1 KiB", side, replace(side, name="no filter", filters=[])
+    for title, side in [("new URLs", side), ("one URL", replace(side, requested=1))]:
+        yield f"uncacheable, {title}", side, replace(side, name="no filter", filters=[])
+
+
+def uncacheable_when_full() -> Comparisons:
+    few = Side("10,000 stored", tenure(), kind="private", stored=10_000, requested=0)
+    yield "uncacheable, new URLs", replace(few, name="100,000 stored", stored=100_000), few
+
+
+def floor() -> Comparisons:
+    """What `probe.rs` reaches."""
+    for size in [KIB, 16 * KIB]:
+        probe = Side("probe", wasm(os.environ["PROBE_WASM"], size), size, stored=0)
+        yield f"hit, {size // KIB} KiB", probe, Side("cache", native("cache"), size)
+    probe = Side("probe", wasm(os.environ["PROBE_WASM"], 0), kind="private", stored=0, requested=0)
+    yield "uncacheable, new URLs", probe, replace(probe, name="no filter", filters=[])
 
 
 def misses(capacity_mib: int) -> Comparisons:
@@ -124,25 +139,25 @@ CASES: dict[str, Callable[[], Comparisons]] = {
     "workers": two_workers,
     "leased": leased,
     "uncacheable": uncacheable,
+    "uncacheable-10x": uncacheable_when_full,
     "miss": partial(misses, 8),
     "miss-10x": partial(misses, 80),
+    "floor": floor,
     "control": control,
 }
 
 
 def load(rig: Rig, envoy: Envoy, side: Side, seconds: int) -> subprocess.Popen:
     prefix = side.prefix if side.requested else f"{side.prefix}{next(UNUSED_PREFIXES)}-"
-    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "30s", "-H", f"Host: {HOST}"]
-    command += ["-s", Path(__file__).with_name("paths.lua"), f"http://127.0.0.1:{envoy.port}", "--", prefix]
-    return rig.start([*command, side.requested, "zipf" if side.skewed else "even"], stdout=subprocess.DEVNULL)
+    return rig.start(wrk(envoy.port, seconds, prefix, side.requested, side.skewed), stdout=subprocess.DEVNULL)
 
 
 def one_round(rig: Rig, pair: list[tuple[Envoy, Side]], seconds: int) -> list[float]:
     """Each side's requests per CPU second."""
     counters = [Counter(envoy.stats()) for envoy, _ in pair]
     cpu_before = [envoy.cpu_seconds() for envoy, _ in pair]
-    for wrk in [load(rig, envoy, side, seconds) for envoy, side in pair]:
-        check(wrk.wait() == 0, "wrk failed")
+    for client in [load(rig, envoy, side, seconds) for envoy, side in pair]:
+        check(client.wait() == 0, "wrk failed")
     cpu = [envoy.cpu_seconds() - before for (envoy, _), before in zip(pair, cpu_before)]
     rates = []
     for (envoy, side), before, spent in zip(pair, counters, cpu):
@@ -162,14 +177,13 @@ def compare(title: str, sides: list[Side], core: int, options: argparse.Namespac
     with Rig() as rig:
         pair = [(start(rig, side, core), side) for side in sides]
         for envoy, side in pair:
-            envoy.fetch(f"{side.prefix}{n}" for n in range(side.stored))
+            envoy.fetch(f"/fresh/{side.size}/{n}" for n in range(side.stored))
         one_round(rig, pair, 1)  # Warms both up.
         rounds = [one_round(rig, pair, options.seconds) for _ in range(options.rounds)]
     rates = [statistics.median(side) for side in zip(*rounds)]
     ratios = [ours / theirs for ours, theirs in rounds]
-    ratio = statistics.median(ratios)
     cells = [title, *(f"{side.name}: {rate:,.0f}" for side, rate in zip(sides, rates))]
-    cells += [f"{ratio:.2f} ({min(ratios):.2f} to {max(ratios):.2f})", f"{1 / ratio:.2f}"]
+    cells += [spread(ratios, ".2f"), spread([1 / ratio for ratio in ratios], ".2f")]
     print("|", " | ".join(cells), "|", flush=True)
 
 
@@ -199,8 +213,8 @@ def main() -> None:
                 break
 
 
-def with_code(side: Side, wasm: str) -> list[dict]:
-    return json.loads(json.dumps(side.filters).replace(os.environ["TENURE_WASM"], os.path.abspath(wasm)))
+def with_code(side: Side, file: str) -> list[dict]:
+    return json.loads(json.dumps(side.filters).replace(os.environ["TENURE_WASM"], os.path.abspath(file)))
 
 
 if __name__ == "__main__":

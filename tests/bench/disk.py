@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import threading
 
-from rig import MIB, Envoy, Rig, Sidecar, check, tenure
+from rig import MIB, Envoy, Rig, Sidecar, check, spread, tenure
 from servers import Nginx
 
 SIZE = 2048 * MIB
@@ -48,7 +48,7 @@ def main() -> None:
     ratios = [ours / theirs for ours, _, theirs in rounds]
     print(f"first download, through the sidecar to its disk: {first / MIB:,.0f} MiB/s")
     print(f"from the disk: {statistics.median(ours for ours, _, _ in rounds) / MIB:,.0f} MiB/s")
-    print(f"to relaying from nginx: {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+    print(f"to relaying from nginx: {spread(ratios, '.2f')}")
     print("growth of Envoy and of the sidecar, MiB:", *(round((peak - was) / MIB) for peak, was in zip(peaks, idle)))
 
 

@@ -6,12 +6,13 @@ import os
 import re
 import signal
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -29,13 +30,26 @@ def check(condition: bool, problem: str) -> None:
         sys.exit(f"bench: {problem}")
 
 
+def spread(values: Sequence[float], form: str) -> str:
+    """The median and the range."""
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def wrk(port: int, seconds: int, prefix: str, objects: int, skewed: bool) -> list[str]:
+    """The command that loads a server, as `paths.lua` describes."""
+    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--latency", "--timeout", "30s"]
+    command += ["-H", f"Host: {HOST}", "-s", str(Path(__file__).with_name("paths.lua")), f"http://127.0.0.1:{port}"]
+    return [*command, "--", prefix, str(objects), "zipf" if skewed else "even"]
+
+
 def tenure(**settings) -> list[dict]:
+    return wasm(os.environ["TENURE_WASM"], settings)
+
+
+def wasm(file: str, settings: object) -> list[dict]:
     plugin = {
         "configuration": {"@type": "type.googleapis.com/google.protobuf.StringValue", "value": json.dumps(settings)},
-        "vm_config": {
-            "runtime": "envoy.wasm.runtime.v8",
-            "code": {"local": {"filename": os.environ["TENURE_WASM"]}},
-        },
+        "vm_config": {"runtime": "envoy.wasm.runtime.v8", "code": {"local": {"filename": file}}},
     }
     return [http_filter("wasm", "Wasm", config=plugin)]
 

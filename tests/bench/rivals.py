@@ -5,48 +5,52 @@ The servers take turns on one core, with wrk on another and 32 connections. A ru
 
 import os
 import re
-import statistics
 import subprocess
 
-from rig import CONNECTIONS, HOST, KIB, MIB, Envoy, Rig, Server, check, native, tenure
+from rig import KIB, MIB, Envoy, Rig, Server, check, native, spread, tenure, wrk
 from servers import Nginx, Varnish
 
-ROUNDS, SECONDS = 3, 2
+ROUNDS, SECONDS = 5, 2
 UNITS = {"us": 0.001, "ms": 1, "s": 1000}
+# The size of an object, and how many there are.
+LOADS = {
+    "1 KiB": (KIB, 1),
+    "16 KiB": (16 * KIB, 1),
+    "128 KiB": (128 * KIB, 1),
+    "1 MiB": (MIB, 1),
+    "1 KiB, Zipf over 100,000": (KIB, 100_000),
+}
 
 
-def one_round(server: Server, path: str) -> tuple[float, float]:
-    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "--latency", "-H", f"Host: {HOST}"]
+def one_round(server: Server, prefix: str, objects: int) -> tuple[float, float]:
+    command = wrk(server.port, SECONDS, prefix, objects, skewed=objects > 1)
     before = server.cpu_seconds()
-    report = subprocess.run(
-        [*command, f"http://127.0.0.1:{server.port}{path}"], check=True, capture_output=True, text=True
-    )
-    check("Non-2xx" not in report.stdout, f"{server.name} answered with errors")
-    number, unit = re.search(r"99%\s+([0-9.]+)(\w+)", report.stdout).groups()
-    return int(re.search(r"(\d+) requests in", report.stdout)[1]) / (server.cpu_seconds() - before), float(
-        number
-    ) * UNITS[unit]
+    report = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    spent = server.cpu_seconds() - before
+    check("Non-2xx" not in report, f"{server.name} answered with errors")
+    number, unit = re.search(r"99%\s+([0-9.]+)(\w+)", report).groups()
+    return int(re.search(r"(\d+) requests in", report)[1]) / spent, float(number) * UNITS[unit]
 
 
 def main() -> None:
     *others, core = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, others)
-    print("| Size | Server | Hits per CPU second, median (range) | p99, ms |\n| --- | --- | ---: | ---: |")
+    print("| Hits | Server | Per CPU second, median (range) | p99, ms |\n| --- | --- | ---: | ---: |")
     with Rig() as rig:
         servers = [Envoy(rig, tenure(), core=core), Envoy(rig, native("cache"), core=core)]
         servers[1].name = "Envoy's cache filter"
-        servers += [Varnish(rig, 256 * MIB, core), Nginx(rig, 256 * MIB, core)]
-        for size in [KIB, 128 * KIB]:
-            path = f"/fresh/{size}/0"
+        # nginx counts whole blocks of the disk.
+        servers += [Varnish(rig, 256 * MIB, core), Nginx(rig, 1024 * MIB, core)]
+        for title, (size, objects) in LOADS.items():
+            prefix = f"/fresh/{size}/"
             for server in servers:
-                server.fetch([path])
+                server.fetch(f"{prefix}{n}" for n in range(objects))
             fetched = rig.origin_requests()
-            rounds = [[one_round(server, path) for server in servers] for _ in range(ROUNDS)]
+            rounds = [[one_round(server, prefix, objects) for server in servers] for _ in range(ROUNDS)]
             check(rig.origin_requests() == fetched, "some requests were not hits")
             for server, results in zip(servers, zip(*rounds)):
                 rates, tails = zip(*results)
-                rate = f"{statistics.median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
-                print(f"| {size // KIB} KiB | {server.name} | {rate} | {statistics.median(tails):.1f} |", flush=True)
+                print(f"| {title} | {server.name} | {spread(rates, ',.0f')} | {spread(tails, '.1f')} |", flush=True)
 
 
 if __name__ == "__main__":

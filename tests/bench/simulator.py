@@ -2,20 +2,26 @@
 
 import gzip
 import os
-import statistics
+import re
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+
+from rig import check, spread
 
 
 def run(log: Path, policy: str, capacity: str) -> tuple[float, int]:
     """Seconds, and the peak memory in MiB."""
     began = time.monotonic()
     command = [os.environ["TENURE"], "simulate", log, "--policy", policy, "--capacity", capacity]
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    assert status == 0
-    return time.monotonic() - began, usage.ru_maxrss // 1024
+    process, peak_kib = subprocess.Popen(command, stdout=subprocess.DEVNULL), 0
+    # The peak that wait4 reports is never less than this script's own.
+    while found := re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+        peak_kib = int(found[1])
+        time.sleep(0.005)
+    check(process.wait() == 0, "the simulator failed")
+    return time.monotonic() - began, peak_kib // 1024
 
 
 def main() -> None:
@@ -35,7 +41,7 @@ def main() -> None:
             for policy, capacity in [("gdsp", "10%"), ("lru", "10%")]:
                 times, peaks = zip(*(run(Path(log.name), policy, capacity) for _ in range(3)))
                 rates = [lines / seconds / 1e6 for seconds in times]
-                rate = f"{statistics.median(rates):.2f} ({min(rates):.2f} to {max(rates):.2f})"
+                rate = spread(rates, ".2f")
                 print(f"| {name} | {lines:,} | {policy} | {capacity} | {rate} | {max(peaks)} |", flush=True)
 
 
