@@ -28,6 +28,20 @@ pub fn envoy_command() -> Command {
     Command::new(env::var_os("ENVOY").unwrap_or_else(|| "envoy".into()))
 }
 
+/// The start of a bootstrap. Before 1.38, Envoy can crash if its first module comes after its workers have started.
+fn base_bootstrap() -> Value {
+    let output = envoy_command().arg("--version").output().unwrap();
+    let version = String::from_utf8_lossy(&output.stdout);
+    let minor = version
+        .rsplit_once("/1.")
+        .and_then(|(_, rest)| rest.split('.').next()?.parse::<u32>().ok());
+    if minor.is_some_and(|minor| minor < 38) {
+        serde_norway::from_str(include_str!("../../../envoy/early-wasm.yaml")).unwrap()
+    } else {
+        json!({})
+    }
+}
+
 /// One of the two kinds of resource, each with a file that lists all of its kind.
 struct Kind {
     file: &'static str,
@@ -107,11 +121,11 @@ impl Envoy {
             kind.write(&dir, [].iter());
             json!({"path_config_source": {"path": dir.join(kind.file)}})
         };
-        let bootstrap = json!({
-            "node": {"id": "test", "cluster": "test"},
-            "admin": {"address": address(admin.addr())},
-            "dynamic_resources": {"cds_config": source(&CLUSTERS), "lds_config": source(&LISTENERS)},
-        });
+        let mut bootstrap = base_bootstrap();
+        bootstrap["node"] = json!({"id": "test", "cluster": "test"});
+        bootstrap["admin"] = json!({"address": address(admin.addr())});
+        bootstrap["dynamic_resources"] =
+            json!({"cds_config": source(&CLUSTERS), "lds_config": source(&LISTENERS)});
         let mut command = envoy_command();
         command
             .args([
