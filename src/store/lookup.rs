@@ -146,8 +146,7 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         }
         match self.bans.fate(entry.ban, &key.url, &object.head.tags) {
             Fate::Gone => return Err(Dead(entry)),
-            Fate::StaleSince(time) if entry.stale_since == 0 => entry.stale_since = time,
-            Fate::StaleSince(_) | Fate::Spared => {}
+            fate => entry.stale_since = fate.stale_since(entry.stale_since),
         }
         Ok(Some(Found {
             object,

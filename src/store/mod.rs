@@ -8,6 +8,7 @@ mod lookup;
 #[cfg(not(target_arch = "wasm32"))]
 mod memory;
 mod object;
+mod overflow;
 mod page;
 mod shared;
 mod summary;
@@ -21,7 +22,7 @@ use std::rc::{Rc, Weak};
 
 use siphasher::sip::SipHasher13;
 
-use self::bans::Bans;
+use self::bans::{Bans, DOUBTED};
 pub use self::claims::{Claim, Queue, Turn};
 use self::copies::Copies;
 use self::index::Snapshot;
@@ -29,7 +30,9 @@ pub use self::index::{ENTRY_OVERHEAD, Index, NoRoom, Overhead, pages_for};
 #[cfg(not(target_arch = "wasm32"))]
 pub use self::memory::Memory;
 pub use self::object::{Head, Key, Notes, Object, SUFFIX_ROOM, Sha256};
+pub(crate) use self::overflow::Doubt;
 pub use self::page::{Address, Entry, kind};
+pub(crate) use self::shared::if_present;
 pub use self::shared::{Contention, Place, SharedData, Version};
 use self::sweep::Control;
 pub use self::write::{Fetched, SHARED_BODY_MIN, Stored, charge_for};
@@ -82,6 +85,11 @@ impl<N> Found<N> {
         Some(self.entry.stale_since).filter(|&since| since != 0)
     }
 
+    /// Whether a purge may have covered it, so that it must not be used until it has been validated.
+    pub(crate) fn is_doubted(&self) -> bool {
+        self.entry.stale_since == DOUBTED
+    }
+
     /// Its stored size, and how long its fetch took.
     pub fn worth(&self) -> crate::policy::Worth {
         self.entry.worth
@@ -130,11 +138,18 @@ pub struct Usage {
 impl<D: SharedData, N: Notes> Store<D, N> {
     /// Joins the store, or founds it with `random` as its secret. Its tuning becomes this one.
     pub fn open(data: D, tuning: Tuning, random: [u8; 16]) -> Result<Self, Contention> {
+        let mut store = Self::join(data, tuning, random)?;
+        store.retune(tuning)?;
+        Ok(store)
+    }
+
+    /// Like [`Store::open`], but a store that exists keeps its tuning.
+    pub(crate) fn join(data: D, tuning: Tuning, random: [u8; 16]) -> Result<Self, Contention> {
         let control = Control::join(&data, tuning, random)?;
         Ok(Self {
-            index: Index::new(data, control.pages, tuning, Overhead::Counted),
+            index: Index::new(data, control.pages, control.tuning, Overhead::Counted),
             hash_key: control.hash_key,
-            bans: Bans::default(),
+            bans: Bans::new(control.hash_key),
             copies: Copies::new(),
             looked_at: None,
             next_idle_sweep: 0,

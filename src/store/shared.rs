@@ -1,7 +1,7 @@
 //! The memory that all workers share: keys, values and compare-and-swap, and nothing else.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// How often a compare-and-swap is tried. Each failure means that another worker made progress.
 pub(super) const ATTEMPTS: usize = 200;
@@ -36,6 +36,14 @@ impl Version {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("other workers kept changing the same part of the store")]
 pub struct Contention;
+
+/// Reads the last field of a value that an earlier release may have written without it. That release
+/// ignores the field in turn, so both can use one store.
+pub fn if_present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(Option::deserialize(deserializer).unwrap_or(None))
+}
 
 pub trait SharedData {
     /// A key that has never been written reads as empty.

@@ -27,7 +27,7 @@ const STRIKES: u8 = 3;
 pub(super) struct Control {
     pub pages: u32,
     pub hash_key: [u8; 16],
-    tuning: Tuning,
+    pub tuning: Tuning,
     next_page: u32,
     /// The latest ban and the scale when this round began.
     round: (u32, u8),
@@ -54,7 +54,6 @@ impl Control {
             if !control.is_sound() {
                 *control = found();
             }
-            control.tuning = tuning;
         };
         Ok(data.update_record(RECORD, found, join)?.0)
     }
@@ -84,6 +83,15 @@ impl Control {
 }
 
 impl<D: SharedData, N: Notes> Store<D, N> {
+    /// Gives the store another capacity and policy. Other workers follow on their next tick.
+    pub(crate) fn retune(&mut self, tuning: Tuning) -> Result<(), Contention> {
+        let data = &self.index.data;
+        let joined = Control::join(data, tuning, self.hash_key)?;
+        data.update_record(RECORD, || joined.clone(), |control| control.tuning = tuning)?;
+        self.index.retune(tuning);
+        Ok(())
+    }
+
     /// Call about ten times a second.
     pub fn tick(&mut self, now: Millis) -> Result<(), Contention> {
         self.index.flush_hits(now)?;
@@ -144,10 +152,10 @@ impl<D: SharedData, N: Notes> Store<D, N> {
                 match (page.generation_mut(generation), fate) {
                     (None, _) => {}
                     (Some(_), Fate::Gone) => page.remove(|entry| entry.generation == generation),
-                    (Some(entry), Fate::StaleSince(time)) if entry.stale_since == 0 => {
-                        (entry.stale_since, entry.ban) = (time, latest);
+                    (Some(entry), fate) => {
+                        entry.stale_since = fate.stale_since(entry.stale_since);
+                        entry.ban = u32::max(entry.ban, latest);
                     }
-                    (Some(entry), _) => entry.ban = u32::max(entry.ban, latest),
                 }
             }
             for body in page

@@ -8,7 +8,8 @@ use super::index::NoRoom;
 use super::object::head_suffix;
 use super::page::{self, MarkKind, Page, kind};
 use super::{
-    Address, Contention, ENTRY_OVERHEAD, Entry, Head, Notes, Sha256, SharedData, Store, Ticket,
+    Address, Contention, Doubt, ENTRY_OVERHEAD, Entry, Head, Notes, Sha256, SharedData, Store,
+    Ticket,
 };
 use crate::http::{Purge, Reason, Url};
 use crate::policy::Worth;
@@ -208,18 +209,36 @@ impl<D: SharedData, N: Notes> Store<D, N> {
 
     /// Purges every variant of a URL to which no rule adds anything, and every fetch of it under way.
     pub fn invalidate(&mut self, url: &Url, soft: bool, now: Millis) -> Result<(), Contention> {
-        let key = self.hash((url, &[0u8; 0][..]));
+        let fate = if soft {
+            Fate::StaleSince(now)
+        } else {
+            Fate::Gone
+        };
+        self.invalidate_as(self.plain_key_hash(url), fate)
+    }
+
+    /// Like a soft [`Store::invalidate`], for the objects that have this [`Ticket::key_hash`].
+    pub(crate) fn expire(&mut self, key: u64, now: Millis) -> Result<(), Contention> {
+        self.invalidate_as(key, Fate::StaleSince(now))
+    }
+
+    /// Like [`Store::invalidate`], but the objects stay, and are validated before their next use.
+    pub(crate) fn doubt_url(&mut self, url: &Url) -> Result<(), Contention> {
+        self.invalidate_as(self.plain_key_hash(url), Fate::Doubted)
+    }
+
+    fn plain_key_hash(&self, url: &Url) -> u64 {
+        self.hash((url, &[0u8; 0][..]))
+    }
+
+    fn invalidate_as(&mut self, key: u64, fate: Fate) -> Result<(), Contention> {
         self.index.edit(self.index.page_of(key), |page| {
             let is_covered = |entry: &Entry| entry.kind == kind::OBJECT && entry.address.key == key;
-            if !soft {
+            if fate == Fate::Gone {
                 page.remove(is_covered);
             }
-            for entry in page
-                .entries
-                .iter_mut()
-                .filter(|entry| is_covered(entry) && entry.stale_since == 0)
-            {
-                entry.stale_since = now;
+            for entry in page.entries.iter_mut().filter(|entry| is_covered(entry)) {
+                entry.stale_since = fate.stale_since(entry.stale_since);
             }
             page.force_mark(MarkKind::Invalidation, key, 0, page.next_version());
             page.outdates_copies = true;
@@ -231,6 +250,11 @@ impl<D: SharedData, N: Notes> Store<D, N> {
     /// Purges anything, and every fetch of it under way.
     pub fn ban(&mut self, purge: &Purge, now: Millis) -> Result<(), Contention> {
         self.bans.add(&self.index.data, purge, now)
+    }
+
+    /// Like [`Store::ban`], but the objects stay, and are validated before their next use.
+    pub(crate) fn doubt(&mut self, doubt: Doubt) -> Result<(), Contention> {
+        self.bans.doubt(&self.index.data, doubt)
     }
 }
 

@@ -79,17 +79,26 @@ fn a_fetch_survives_8_invalidations_of_other_urls_on_its_page() {
 }
 
 #[test]
-fn an_object_survives_1024_unswept_bans_of_256_kib() {
+fn beyond_1024_unswept_bans_or_256_kib_what_the_oldest_covered_is_doubted_and_nothing_else() {
     for (most, length) in [(1024, 4), (32, 8192)] {
-        for count in [most, most + 1] {
+        for count in [most - 1, most] {
             let mut store = open(Memory::default(), CAPACITY, PolicyName::Gdsp);
-            put_small(&mut store, 0);
+            (0..2).for_each(|number| put_small(&mut store, number));
+            let oldest = Purge::hard(Scope::Url(key(0).url));
+            store.ban(&oldest, START).unwrap();
             for n in 0..count {
-                store
-                    .ban(&Purge::hard(Scope::Host(format!("{n:0length$}"))), START)
-                    .unwrap();
+                let other = Purge::hard(Scope::Host(format!("{n:0length$}")));
+                store.ban(&other, START).unwrap();
             }
-            assert_eq!(holds(&mut store, 0), count == most);
+            for _ in ["before the sweep", "after it"] {
+                let doubts = [0, 1].map(|number| {
+                    let found = store.lookup(&key(number), &Headers::new()).0;
+                    found.map(|found| found.is_doubted())
+                });
+                assert_eq!(doubts, [(count == most).then_some(true), Some(false)]);
+                sweep_for_long(&mut store);
+            }
+            assert!(store.data().read(Place::Record("bans")).0.len() < 8);
         }
     }
 }
