@@ -1,8 +1,10 @@
 //! One authority on several replicas. Each command is appended to a Redis stream, and every replica
 //! applies the whole stream in order, so Redis alone decides that order.
 //!
-//! Entries are numbered. A replica that finds a number missing, because Redis has lost or trimmed
-//! data, appends a restart, which every replica obeys as if the authority had been restarted.
+//! A log that Redis has cut short looks as sound as a whole one, but lacks leases that caches hold. So
+//! a replica trusts the log only while it follows it without a break. After a missing number or a
+//! failed read it appends a restart, which every replica obeys as if the authority had been restarted.
+//! A replica that has just started trusts the log only if another one is still adding to it.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 use super::ledger::{Applied, Ledger};
@@ -31,10 +33,13 @@ const RETRY_AFTER: Duration = Duration::from_millis(100);
 const APPEND: &str = "local number = redis.call('INCR', KEYS[2])
 return redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], '*', 'number', number, 'entry', ARGV[2])";
 
+/// The number in the names is that of the authority's rules. Replicas that would apply a command in
+/// different ways cannot read each other's entries, and so never share an epoch.
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 enum Entry {
+    #[serde(rename = "restart-2")]
     Restart { limits: Limits, seed: u64 },
+    #[serde(rename = "command-2")]
     Command { receipt: u64, command: Box<Command> },
 }
 
@@ -46,16 +51,47 @@ pub struct Log {
     last_receipt: AtomicU64,
     /// This replica's commands that have yet to come back.
     pending: Mutex<HashMap<u64, oneshot::Sender<Applied>>>,
+    /// Whether this replica trusts the log. Until it does, it appends no command.
+    is_in_step: watch::Sender<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    /// It has just started, and is reading what is there.
+    Replaying,
+    /// It has read all that, and listens for a replica that vouches for it by adding more.
+    Listening,
+    InStep,
+    /// It applies nothing before a restart of its own, which has this seed once it is appended.
+    Lost(Option<u64>),
 }
 
 /// How far a replica has read.
-#[derive(Default)]
 struct Position {
     id: String,
-    /// Absent while it is out of step with the log.
+    /// Absent unless it has applied every entry since a restart.
     number: Option<u64>,
     stamp: Millis,
     clock: Millis,
+    trust: Trust,
+}
+
+impl Position {
+    fn start(trust: Trust) -> Self {
+        Self {
+            id: "0".into(),
+            number: None,
+            stamp: 0,
+            clock: 0,
+            trust,
+        }
+    }
+
+    fn lose_step(&mut self) {
+        if self.trust == Trust::InStep {
+            self.trust = Trust::Lost(None);
+        }
+    }
 }
 
 impl Log {
@@ -67,6 +103,7 @@ impl Log {
             append: ::redis::Script::new(APPEND),
             last_receipt: AtomicU64::new(random()),
             pending: Mutex::default(),
+            is_in_step: watch::Sender::new(false),
         }
     }
 
@@ -74,7 +111,8 @@ impl Log {
         self.pending.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn append(&self, entry: &Entry) -> anyhow::Result<()> {
+    /// Gives the entry's id.
+    async fn append(&self, entry: &Entry) -> anyhow::Result<String> {
         let mut call = self.append.prepare_invoke();
         call.key(&self.stream)
             .key(&self.counter)
@@ -86,12 +124,13 @@ impl Log {
     }
 
     pub async fn submit(&self, command: Command) -> Result<Applied, Unavailable> {
-        let (receipt, (sender, applied)) = (
-            self.last_receipt.fetch_add(1, Ordering::Relaxed),
-            oneshot::channel(),
-        );
-        self.pending().insert(receipt, sender);
+        let receipt = self.last_receipt.fetch_add(1, Ordering::Relaxed);
+        let (sender, applied) = oneshot::channel();
         let outcome = async {
+            let mut is_in_step = self.is_in_step.subscribe();
+            let joined = is_in_step.wait_for(|&is_in_step| is_in_step);
+            timeout(redis::TIMEOUT, joined).await.ok()?.ok()?;
+            self.pending().insert(receipt, sender);
             self.append(&Entry::Command {
                 receipt,
                 command: Box::new(command),
@@ -105,13 +144,8 @@ impl Log {
 
     /// Applies the log to `ledger`, for ever.
     pub async fn follow(&self, ledger: &Ledger, limits: Limits) {
-        let (mut position, mut was_failing) = (
-            Position {
-                id: "0".into(),
-                ..Position::default()
-            },
-            false,
-        );
+        let mut position = Position::start(Trust::Replaying);
+        let mut was_failing = false;
         // A blocking read needs a connection to itself.
         let reader = self.redis.separate();
         loop {
@@ -121,9 +155,15 @@ impl Log {
                 if !was_failing {
                     tracing::warn!(error = format!("{error:#}"), "cannot read the log in Redis");
                 }
+                position.trust = Trust::Lost(None);
+            }
+            self.is_in_step
+                .send_replace(position.trust == Trust::InStep);
+            was_failing = outcome.is_err();
+            // The pause also keeps replicas of two releases from trading restarts at full speed.
+            if position.trust == Trust::Lost(None) {
                 sleep(RETRY_AFTER).await;
             }
-            was_failing = outcome.is_err();
         }
     }
 
@@ -134,6 +174,9 @@ impl Log {
         ledger: &Ledger,
         limits: Limits,
     ) -> anyhow::Result<()> {
+        if position.trust == Trust::Lost(None) {
+            return self.restart(position, limits).await;
+        }
         type Streams = Option<Vec<(String, Vec<(String, (String, u64, String, Vec<u8>))>)>>;
         let mut read = ::redis::cmd("XREAD");
         read.arg("COUNT")
@@ -153,28 +196,29 @@ impl Log {
             .collect();
         let count = entries.len();
         for (id, (_, number, _, entry)) in entries {
-            let stamp = id
-                .split('-')
-                .next()
-                .and_then(|stamp| stamp.parse().ok())
-                .context("a stream id has no time")?;
-            self.take(position, (number, stamp), &entry, ledger);
+            self.take(position, (number, stamp_of(&id)?), &entry, ledger);
             position.id = id;
         }
-        if count == 0 && self.is_behind(position).await? {
-            // A new Redis, whose clock may be behind the old one's.
-            *position = Position {
-                id: "0".into(),
-                ..Position::default()
-            };
-        } else if count < BATCH && position.number.is_none() {
-            tracing::info!("the log in Redis is new or incomplete; beginning a new epoch");
-            self.append(&Entry::Restart {
-                limits,
-                seed: random(),
-            })
-            .await?;
-        }
+        position.trust = match position.trust {
+            Trust::Replaying if count == BATCH => Trust::Replaying,
+            Trust::Replaying if position.number.is_some() => Trust::Listening,
+            Trust::Listening if count > 0 && position.number.is_some() => Trust::InStep,
+            Trust::InStep if count > 0 || !self.is_behind(position).await? => Trust::InStep,
+            Trust::Lost(seed) if count == BATCH => Trust::Lost(seed),
+            _ => Trust::Lost(None),
+        };
+        Ok(())
+    }
+
+    /// Appends a restart, and reads on from just before it: a new Redis's ids may be lower than the old one's.
+    async fn restart(&self, position: &mut Position, limits: Limits) -> anyhow::Result<()> {
+        let seed = random();
+        let id = self.append(&Entry::Restart { limits, seed }).await?;
+        tracing::info!("the log in Redis is new or may be incomplete; beginning a new epoch");
+        *position = Position {
+            id: stamp_of(&id)?.saturating_sub(1).to_string(),
+            ..Position::start(Trust::Lost(Some(seed)))
+        };
         Ok(())
     }
 
@@ -202,20 +246,38 @@ impl Log {
             .number
             .take()
             .is_some_and(|last| last + 1 == number);
+        let is_starting = matches!(position.trust, Trust::Replaying | Trust::Listening);
         match serde_json::from_slice(entry) {
             Ok(Entry::Restart { limits, seed }) => {
+                if position.trust == Trust::Lost(Some(seed)) {
+                    position.trust = Trust::InStep;
+                } else if !is_starting && !is_next {
+                    return position.lose_step();
+                }
                 ledger.restart(limits, seed);
                 (position.number, position.clock) = (Some(number), 0);
             }
             Ok(Entry::Command { receipt, command }) => {
                 let sender = self.pending().remove(&receipt);
-                if is_next {
-                    (position.number, position.clock) = (Some(number), position.clock + step);
-                    let applied = ledger.apply(*command, position.clock);
-                    sender.map(|sender| sender.send(applied));
+                if !is_next {
+                    return position.lose_step();
                 }
+                (position.number, position.clock) = (Some(number), position.clock + step);
+                let applied = ledger.apply(*command, position.clock);
+                sender.map(|sender| sender.send(applied));
             }
-            Err(error) => tracing::warn!(%error, "an entry of the log in Redis is unreadable"),
+            Err(error) => {
+                if position.trust == Trust::InStep {
+                    tracing::warn!(%error, "an entry of the log in Redis is unreadable; is a replica of another release running?");
+                }
+                position.lose_step();
+            }
         }
     }
+}
+
+/// When Redis made the entry with this id.
+fn stamp_of(id: &str) -> anyhow::Result<Millis> {
+    let stamp = id.split('-').next().and_then(|stamp| stamp.parse().ok());
+    stamp.context("a stream id has no time")
 }
