@@ -1,0 +1,1 @@
+"""A small Django REST framework project, written with no cache in mind."""
