@@ -96,7 +96,7 @@ class WordPress(Application):
     def add_visitors(self) -> None:
         """WordPress also knows a visitor by a post's password, and by the address left with a comment."""
         first, second = USERS
-        post = {"title": "Locked", "content": "Locked text", "password": PASSWORD, "status": "publish"}
+        post = self.post(self.account(first), private=False) | {"password": PASSWORD}
         locked = json.loads(self.send(self.account(first), "POST", f"{API}/posts", post).body)["id"]
         self.locked = f"/archives/{locked}"
         unlock = {"post_password": PASSWORD}
@@ -138,11 +138,13 @@ class WordPress(Application):
     def lists(self) -> list[str]:
         return ["/", "/?s=Text", f"{API}/posts", f"{API}/posts?status=publish,private"]
 
-    def create(self, client: Client, private: bool) -> int:
+    def post(self, client: Client, private: bool) -> dict:
         # Lists are ordered by date, and the order of equal dates is not defined.
         date = (datetime(2020, 1, 1) + timedelta(hours=next(self.serial))).isoformat()
-        post = {"title": self.text(client), "content": self.text(client), "date": date, "status": status(private)}
-        return json.loads(self.send(client, "POST", f"{API}/posts", post).body)["id"]
+        return {"title": self.text(client), "content": self.text(client), "date": date, "status": status(private)}
+
+    def create(self, client: Client, private: bool) -> int:
+        return json.loads(self.send(client, "POST", f"{API}/posts", self.post(client, private)).body)["id"]
 
     def update(self, client: Client, item: int) -> None:
         self.send(client, "PUT", f"{API}/posts/{item}", {"title": self.text(client)})
