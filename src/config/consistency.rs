@@ -47,6 +47,21 @@ pub struct Leases {
     pub fleet_purges: Option<bool>,
     /// How long the origin role holds a write's response. It must exceed the sidecar's volume lease.
     pub write_timeout: Duration,
+    /// In the origin role, which leases a write revokes unless something narrower is known.
+    pub revoke: Revoke,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Revoke {
+    /// All of the service's.
+    #[default]
+    Service,
+    /// Those in the collection that it was sent to, and on the paths above that.
+    Collection,
+    /// Those on its own path.
+    Url,
 }
 
 impl Default for Leases {
@@ -55,6 +70,7 @@ impl Default for Leases {
             unleased: Unleased::Ttl,
             fleet_purges: None,
             write_timeout: Duration(5 * SECOND),
+            revoke: Revoke::default(),
         }
     }
 }

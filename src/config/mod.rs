@@ -14,12 +14,12 @@ mod units;
 
 use serde::Deserialize;
 
-pub use consistency::{Consistency, Leases, Role, Unleased};
+pub use consistency::{Consistency, Leases, Revoke, Role, Unleased};
 pub use error::ConfigError;
 pub use mirrors::{Dedup, Mirrors, Place, Prefix, TrustMd5};
 pub use pattern::Pattern;
 pub use replacement::{Cost, Gdsp, PolicyName, Slru};
-pub use rules::{KeyRule, Match, QueryRule, Rule};
+pub use rules::{Credentials, KeyRule, Match, QueryRule, Rule};
 pub use secret::Secret;
 pub use tier::{Tier, Topic};
 pub use units::{ByteSize, Duration, GIB, KIB, MIB};
@@ -49,6 +49,9 @@ pub struct Settings {
     pub slru: Slru,
     /// What becomes of a response that sets a cookie.
     pub set_cookie: SetCookie,
+    /// Request headers that name a user or hold a secret, beside those that Tenure knows by their names.
+    #[serde(deserialize_with = "rules::lower_case")]
+    pub credential_headers: Vec<String>,
     /// The bearer token for PURGE requests, which are refused without one.
     pub purge_token: Option<Secret>,
     pub adaptive_ttl: AdaptiveTtl,
@@ -85,6 +88,7 @@ impl Default for Settings {
             gdsp: Gdsp::default(),
             slru: Slru::default(),
             set_cookie: SetCookie::default(),
+            credential_headers: Vec::new(),
             purge_token: None,
             adaptive_ttl: AdaptiveTtl::default(),
             stale_while_revalidate: Duration(0),
@@ -104,7 +108,7 @@ impl Default for Settings {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum SetCookie {
@@ -300,6 +304,12 @@ impl Settings {
                 ));
             }
         }
+        if !rules::are_names(&self.credential_headers) {
+            return Err(ConfigError::new(
+                "credential_headers",
+                "must be at most 64 header names, in which * matches any text",
+            ));
+        }
         rules::check(&self.rules)
     }
 }
@@ -344,6 +354,30 @@ mod tests {
             (
                 r#"{"rules": [{"match": {"path": "api"}}]}"#,
                 &["rules[0].match.path:", "/"],
+            ),
+            (
+                r#"{"rules": [{"match": {"headers": ["x-preview: 1"]}}]}"#,
+                &["rules[0].match.headers:", "NAME=VALUE"],
+            ),
+            (
+                r#"{"rules": [{"credentials": "share"}]}"#,
+                &["rules[0].credentials:", "`partition`"],
+            ),
+            (
+                r#"{"rules": [{"partition_ttl": "5m"}]}"#,
+                &["rules[0].partition_ttl:", "\"partition\""],
+            ),
+            (
+                r#"{"rules": [{"credentials": "partition", "partition_ttl": "2d"}]}"#,
+                &["rules[0].partition_ttl:", "1d"],
+            ),
+            (
+                r#"{"rules": [{"revokes": ["posts"]}]}"#,
+                &["rules[0].revokes:", "/"],
+            ),
+            (
+                r#"{"credential_headers": ["x y"]}"#,
+                &["credential_headers:", "header names"],
             ),
             (
                 r#"{"policy": "lru", "policy": "lfu"}"#,

@@ -2,16 +2,20 @@
 
 use serde::Deserialize;
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(transparent)]
 pub struct Pattern(pub String);
 
 impl Pattern {
-    /// Never backtracks: the earliest place for each literal part leaves the most for the rest.
     pub fn matches(&self, text: &str) -> bool {
-        let Some((first, rest)) = self.0.split_once('*') else {
-            return self.0 == text;
+        Self::text_matches(&self.0, text)
+    }
+
+    /// Never backtracks: the earliest place for each literal part leaves the most for the rest.
+    pub(crate) fn text_matches(pattern: &str, text: &str) -> bool {
+        let Some((first, rest)) = pattern.split_once('*') else {
+            return pattern == text;
         };
         let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
         let between = text

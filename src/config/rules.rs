@@ -1,11 +1,13 @@
-//! Rules: settings for the requests that match a host, a path and a method.
+//! Rules: settings for the requests that match a URL, a method, cookies and headers.
 
 use serde::{Deserialize, Deserializer};
 
 use super::{ConfigError, Duration, Pattern};
+use crate::time::{DAY, MINUTE, Millis, SECOND};
 
 const MAX_RULES: usize = 256;
 const MAX_NAMES: usize = 64;
+const USUAL_PARTITION_TTL: Millis = MINUTE;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
@@ -26,10 +28,32 @@ pub struct Rule {
     /// Replaces the setting of the same name.
     pub stale_if_error: Option<Duration>,
     pub key: KeyRule,
+    /// What becomes of requests that carry credentials.
+    pub credentials: Credentials,
+    /// Under `partition`, how long a user's copy is used before the origin sees their credentials again.
+    pub partition_ttl: Option<Duration>,
+    /// How long a lease is trusted at most. It works in both roles.
+    pub max_lease: Option<Duration>,
+    /// In the origin role, the paths that a matching write changes beside its own, such as `/posts/*`.
+    /// If `match.methods` lists GET, a matching GET counts as a write too.
+    pub revokes: Option<Vec<Pattern>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Credentials {
+    /// They pass the cache by, unless the response is marked as shareable (RFC 9111 section 3.5).
+    #[default]
+    Bypass,
+    /// The response is the same for everyone, whatever their credentials and cookies.
+    Ignore,
+    /// Each set of credentials and cookies has a copy of its own.
+    Partition,
 }
 
 /// Which requests a rule is for. A part that is left out matches everything.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct Match {
@@ -39,24 +63,37 @@ pub struct Match {
     pub path: Option<Pattern>,
     /// Such as `["GET"]`.
     pub methods: Vec<String>,
+    /// The query has any of these parameters. Each is `NAME` or `NAME=VALUE`, such as `action=delete*`.
+    pub query: Vec<Pattern>,
+    /// The request has any of these cookies. Each is `NAME` or `NAME=VALUE`, such as `logged_in_*`.
+    pub cookies: Vec<Pattern>,
+    /// The request has any of these headers. Each is `NAME` or `NAME=VALUE`, such as `x-preview-*`.
+    pub headers: Vec<Pattern>,
+}
+
+impl Match {
+    /// Whether two requests for one URL can differ in whether they match.
+    pub(crate) fn reads_fields(&self) -> bool {
+        !self.cookies.is_empty() || !self.headers.is_empty()
+    }
 }
 
 /// What tells one cached object from another, beside scheme, host, path, route and cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct KeyRule {
     pub query: QueryRule,
-    /// Request headers whose values are added to the key.
+    /// Request headers whose values are added to the key. `*` in a name matches any text.
     #[serde(deserialize_with = "lower_case")]
     pub headers: Vec<String>,
     /// Cookies whose values are added to the key. Giving a list, even an empty one, declares that
-    /// no other cookie changes the response.
+    /// no other cookie changes the response. `*` in a name matches any text.
     pub cookies: Option<Vec<String>>,
 }
 
 /// Which query parameters are in the key. The origin always gets the query as it was sent.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
 #[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct QueryRule {
@@ -75,6 +112,9 @@ impl Rule {
             host: None,
             path: None,
             methods: Vec::new(),
+            query: Vec::new(),
+            cookies: Vec::new(),
+            headers: Vec::new(),
         },
         bypass: false,
         ttl: None,
@@ -91,7 +131,26 @@ impl Rule {
             headers: Vec::new(),
             cookies: None,
         },
+        credentials: Credentials::Bypass,
+        partition_ttl: None,
+        max_lease: None,
+        revokes: None,
     };
+
+    /// Whether requests with this safe method change something all the same, as a "delete" link does.
+    pub(crate) fn takes_for_write(&self, method: &[u8]) -> bool {
+        self.revokes.is_some()
+            && self
+                .matching
+                .methods
+                .iter()
+                .any(|listed| listed.as_bytes() == method)
+    }
+
+    /// The greatest age at which a copy that is kept for one user's credentials is used.
+    pub(crate) fn partition_life(&self) -> Millis {
+        self.partition_ttl.map_or(USUAL_PARTITION_TTL, Millis::from)
+    }
 
     /// The first part of the rule that is wrong, and why.
     fn fault(&self) -> Option<(&'static str, &'static str)> {
@@ -99,22 +158,26 @@ impl Rule {
             host,
             path,
             methods,
+            query: wanted_parameters,
+            cookies: wanted_cookies,
+            headers: wanted_headers,
         } = &self.matching;
         let KeyRule {
             query,
             headers,
             cookies,
         } = &self.key;
-        let is_token = |name: &String| {
-            let is_token_byte = |b: u8| b.is_ascii_alphanumeric() || b"!#$%&'+-.^_`|~".contains(&b);
-            !name.is_empty() && name.bytes().all(is_token_byte)
+        let are_conditions = |conditions: &[Pattern]| {
+            let names_a_field =
+                |Pattern(text): &Pattern| is_name(text.split('=').next().unwrap_or_default());
+            conditions.len() <= MAX_NAMES && conditions.iter().all(names_a_field)
         };
-        let are_names = |names: &[String]| names.len() <= MAX_NAMES && names.iter().all(is_token);
         let is_host = |Pattern(host): &Pattern| {
             !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_ascii_uppercase())
         };
         let is_path = |Pattern(path): &Pattern| path.starts_with(['/', '*']) && !path.contains('?');
-        let is_upper_case = |method: &String| *method == method.to_ascii_uppercase();
+        let is_method =
+            |method: &String| *method == method.to_ascii_uppercase() && !method.contains('*');
         let parameters = query.drop.len() + query.keep.as_ref().map_or(0, Vec::len);
         let checks = [
             (
@@ -128,9 +191,41 @@ impl Rule {
                 "must start with / or * and have no query",
             ),
             (
-                are_names(methods) && methods.iter().all(is_upper_case),
+                are_names(methods) && methods.iter().all(is_method),
                 ".match.methods",
                 "must be upper-case methods such as GET",
+            ),
+            (
+                wanted_parameters.len() <= MAX_NAMES,
+                ".match.query",
+                "may name at most 64 parameters",
+            ),
+            (
+                are_conditions(wanted_cookies),
+                ".match.cookies",
+                "must be at most 64 of NAME or NAME=VALUE, such as \"logged_in_*\"",
+            ),
+            (
+                are_conditions(wanted_headers),
+                ".match.headers",
+                "must be at most 64 of NAME or NAME=VALUE, such as \"x-preview=1\"",
+            ),
+            (
+                self.partition_ttl.is_none() || self.credentials == Credentials::Partition,
+                ".partition_ttl",
+                "needs \"credentials\": \"partition\" in the same rule",
+            ),
+            (
+                (SECOND..=DAY).contains(&self.partition_life()),
+                ".partition_ttl",
+                "must be from 1s to 1d",
+            ),
+            (
+                self.revokes
+                    .as_ref()
+                    .is_none_or(|paths| paths.len() <= MAX_NAMES && paths.iter().all(is_path)),
+                ".revokes",
+                "must be at most 64 paths that start with / or * and have no query",
             ),
             (
                 self.ttl.and(self.default_ttl).is_none(),
@@ -160,6 +255,16 @@ impl Rule {
     }
 }
 
+/// A field's or a cookie's name, in which `*` may stand for any text.
+fn is_name(name: &str) -> bool {
+    let is_token_byte = |b: u8| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b);
+    !name.is_empty() && name.bytes().all(is_token_byte)
+}
+
+pub(super) fn are_names(names: &[String]) -> bool {
+    names.len() <= MAX_NAMES && names.iter().all(|name| is_name(name))
+}
+
 pub(super) fn check(rules: &[Rule]) -> Result<(), ConfigError> {
     if rules.len() > MAX_RULES {
         return Err(ConfigError::new(
@@ -178,7 +283,9 @@ pub(super) fn check(rules: &[Rule]) -> Result<(), ConfigError> {
         })
 }
 
-fn lower_case<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+pub(super) fn lower_case<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<String>, D::Error> {
     let names = Vec::<String>::deserialize(deserializer)?;
     Ok(names.iter().map(|name| name.to_ascii_lowercase()).collect())
 }

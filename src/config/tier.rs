@@ -65,6 +65,16 @@ impl Tier {
             0,
             MAX_FARTHER,
         )?;
+        if self
+            .topics
+            .iter()
+            .any(|topic| topic.matching.reads_fields())
+        {
+            return Err(ConfigError::new(
+                "tier.topics",
+                "cannot match on cookies or headers, since a URL has one owner",
+            ));
+        }
         within("tier.topics (entries)", self.topics.len(), 0, MAX_TOPICS)
     }
 }

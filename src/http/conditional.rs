@@ -29,6 +29,13 @@ pub fn has_validator(response: &Headers) -> bool {
     response.contains("etag") || response.contains("last-modified")
 }
 
+/// Whether a response was made in the second of its last change. A further change in that second
+/// leaves Last-Modified as it is, and with it any entity tag that a server derives from the file's time.
+pub(crate) fn may_hide_a_change(response: &Headers, now: Millis) -> bool {
+    let modified = date::field(response, "last-modified", now);
+    modified.is_some() && modified >= date::field(response, "date", now)
+}
+
 /// The conditions that ask the origin whether `stored` is still current.
 pub fn conditions_for(stored: &Headers) -> impl Iterator<Item = (&'static str, &[u8])> {
     [

@@ -34,6 +34,12 @@ pub fn is_one_of(name: &[u8], names: &[&str]) -> bool {
     names.iter().any(|candidate| candidate.as_bytes() == name)
 }
 
+/// Whether a response field is one Envoy's word to the next, such as Istio's peer metadata, which
+/// names the pod that answered.
+pub(crate) fn is_of_one_hop(name: &[u8]) -> bool {
+    name.starts_with(b"x-envoy-")
+}
+
 /// A copy of `headers` without the fields that concern only the connection they came over.
 pub fn end_to_end(headers: &Headers) -> Headers {
     let named: Vec<&[u8]> = headers.list("connection").collect();
@@ -54,6 +60,7 @@ pub fn updated(stored: &Headers, newer: &Headers) -> Headers {
     merged.remove("age");
     merged.remove("date");
     merged.overlay(&newer);
+    merged.retain(|name, _| !is_of_one_hop(name));
     merged
 }
 

@@ -19,9 +19,9 @@ pub struct Freshness {
     pub no_cache: bool,
     /// A client cannot ask to be served this stale.
     pub must_revalidate: bool,
-    /// Neither the origin nor a forced TTL gave the lifetime, so it is not for requests with cookies.
+    /// Neither the origin nor a forced TTL gave the lifetime.
     pub assumed: bool,
-    /// It may answer requests with Authorization (RFC 9111 section 3.5).
+    /// It may answer requests with credentials (RFC 9111 section 3.5).
     pub for_authorized: bool,
 }
 
@@ -71,6 +71,27 @@ impl Freshness {
             lifetime: self.lifetime.min(self.age(instant)),
             ..self
         }
+    }
+
+    /// The same response, which nothing lets anyone use once it is `age` old.
+    pub(crate) fn ending_at(self, age: Millis) -> Self {
+        let left = age.saturating_sub(self.lifetime);
+        Self {
+            lifetime: self.lifetime.min(age),
+            stale_while_revalidate: self.stale_while_revalidate.min(left),
+            stale_if_error: self.stale_if_error.min(left),
+            must_revalidate: true,
+            ..self
+        }
+    }
+
+    /// Whether there is any time at which it can be used without validation.
+    pub(crate) fn is_reusable_unasked(&self) -> bool {
+        let longest = self
+            .lifetime
+            .max(self.stale_while_revalidate)
+            .max(self.stale_if_error);
+        !self.no_cache && longest > 0
     }
 
     pub fn reuse(&self, request: &RequestDirectives, now: Millis) -> Reuse {

@@ -2,11 +2,13 @@
 //!
 //! Where Tenure is stricter than RFC 9111, it is so that one user's response cannot reach another:
 //! - A response with Set-Cookie is not stored unless the operator says so.
-//! - A request with Authorization reuses only a response that is marked as shareable, even when
-//!   that response was fetched anonymously.
-//! - A lifetime that the origin did not state is never applied to a request with cookies.
+//! - A request with credentials reuses only a response that is marked as shareable, even when that
+//!   response was fetched anonymously.
+//! - A lifetime that the origin did not state is never applied to a request with cookies or credentials.
 
 pub mod conditional;
+pub mod cookies;
+pub(crate) mod credentials;
 pub mod date;
 pub mod directives;
 pub mod fields;
@@ -15,6 +17,7 @@ mod headers;
 mod purge;
 pub mod range;
 mod reason;
+pub(crate) mod sharing;
 pub mod status;
 pub mod storable;
 pub mod tags;

@@ -1,5 +1,7 @@
 //! Why a response was not stored or not reused.
 
+use super::Headers;
+
 macro_rules! reasons {
     ($($variant:ident $token:literal $meaning:literal,)*) => {
         /// Each reason appears as the `detail` of Cache-Status and as a counter.
@@ -40,10 +42,13 @@ reasons! {
     RequestNoStore "request-no-store" "The request says no-store.",
     NoStore "no-store" "The response says no-store.",
     Private "private" "The response says private.",
-    Authorization "authorization" "The request has Authorization, and the response lacks public, s-maxage and must-revalidate.",
+    Authorization "authorization" "The request has Authorization, and the origin does not mark the response as shareable; a rule's `credentials` can partition or ignore it.",
+    Credentials "credentials" "A header or an authentication filter names the user, and the origin does not mark the response as shareable; a rule's `credentials` can partition or ignore that.",
     Cookie "cookie" "The request has cookies, and the origin stated no lifetime; a rule's `key.cookies` names the cookies that matter.",
     SetCookie "set-cookie" "The response sets a cookie; `set_cookie` can strip or store it.",
     VaryStar "vary-star" "The response has Vary: *, which matches no later request.",
+    VaryRewritten "vary-rewritten" "The response varies on a header that the route or a later filter sets; set it in a filter before Tenure instead.",
+    Destination "destination" "Metadata chose the endpoint, so the response may belong to that endpoint alone.",
     Status "status" "The status is not cacheable without a stated lifetime; a rule's `error_ttl` caches errors.",
     Partial "partial" "The response is part of an object.",
     Head "head" "The response to HEAD has no body to store.",
@@ -64,6 +69,9 @@ reasons! {
     NoCache "no-cache" "The stored response says no-cache, so each use is validated.",
     SoftPurged "soft-purged" "A soft purge marked the stored response as stale.",
     Unleased "unleased" "The stored response has no lease that holds, and `consistency` reuses none without one.",
+    Unverified "unverified" "An earlier release or other settings stored the response, so it may have been fetched for someone else.",
+    PartitionExpired "partition-expired" "This user's copy is older than its rule's `partition_ttl`.",
+    Doubted "doubted" "An abandoned write, or more purges than could be listed, may have covered the stored response.",
     ClientReload "client-reload" "The request's no-cache, max-age or min-fresh asks for a newer response; `ignore_client_no_cache` overrides that.",
     OnlyIfCached "only-if-cached" "The request says only-if-cached, and nothing usable is stored.",
 
@@ -72,6 +80,7 @@ reasons! {
     Disk "disk" "The body is on the sidecar's disk, or on its way there.",
     Neighbour "neighbour" "Another cluster of the tier had the response.",
     Peer "peer" "The request went to the node of the tier that owns the object.",
+    StatedOnly "stated-only" "Tells another node of the tier that its copy may last only as long as the origin stated.",
 
     // A response is served whatever its age.
     Leased "leased" "A lease vouches that the stored response has not changed.",
@@ -81,6 +90,14 @@ reasons! {
 }
 
 impl Reason {
+    /// Authorization, the commonest credential, has a reason of its own.
+    pub(crate) fn for_request(self, request: &Headers) -> Self {
+        match self {
+            Self::Credentials if request.contains("authorization") => Self::Authorization,
+            other => other,
+        }
+    }
+
     pub fn from_token(token: &str) -> Option<Self> {
         Self::ALL
             .iter()

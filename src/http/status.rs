@@ -38,6 +38,8 @@ pub struct CacheStatus {
     pub collapsed: bool,
     pub key: Option<String>,
     pub detail: Option<Reason>,
+    /// The name of the header or the metadata that `detail` is about.
+    pub cause: Option<String>,
 }
 
 impl CacheStatus {
@@ -82,6 +84,10 @@ impl CacheStatus {
         if let Some(key) = &self.key {
             out.push_str("; key=");
             push_string(&mut out, key);
+        }
+        if let Some(cause) = &self.cause {
+            out.push_str("; cause=");
+            push_string(&mut out, cause);
         }
         if let Some(reason) = self.detail {
             out.extend(["; detail=", reason.token()]);

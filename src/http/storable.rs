@@ -1,8 +1,11 @@
 //! Whether a shared cache may store a response, and for how long (RFC 9111 sections 3 and 4.2).
 
+use super::credentials::is_personal;
 use super::directives::ResponseDirectives;
-use super::fields::{end_to_end, starts_with_ignoring_case};
+use super::fields::{end_to_end, is_of_one_hop, starts_with_ignoring_case};
 use super::freshness::{Freshness, initial_age};
+pub use super::sharing::has_unkeyed_cookies;
+use super::sharing::{self, Requester, Stated, Terms};
 use super::vary::Selector;
 use super::{Headers, Reason, conditional, date, tags};
 use crate::config::{Rule, SetCookie, Settings};
@@ -30,19 +33,49 @@ pub struct Storable {
     pub freshness: Freshness,
 }
 
-/// Whether the request's cookies could change the response without being in the key.
-pub fn has_unkeyed_cookies(request: &Headers, rule: &Rule) -> bool {
-    rule.key.cookies.is_none() && request.contains("cookie")
-}
-
 impl Exchange<'_> {
+    /// Judges by the request's headers alone.
     pub fn judge(&self, settings: &Settings, rule: &Rule) -> Result<Storable, Reason> {
+        let requester = Requester::of(self.request, false, settings, rule);
+        self.judge_for(requester, settings, rule)
+    }
+
+    pub(crate) fn judge_for(
+        &self,
+        requester: Requester,
+        settings: &Settings,
+        rule: &Rule,
+    ) -> Result<Storable, Reason> {
         let status = self.response.status().ok_or(Reason::Status)?;
         let directives = ResponseDirectives::of(self.response);
         self.check_shareable(status, &directives)?;
+        let initial_age = initial_age(self.response, self.requested, self.received);
+        let stated = stated_by(&directives, self.response, self.received, initial_age);
+        let terms = sharing::terms(requester, &stated);
+        if let Terms::Refused(reason) = terms {
+            return Err(reason.for_request(self.request));
+        }
         let headers = self.kept_headers(&directives, settings.set_cookie)?;
-        let selector = Selector::new(self.request, self.response)?;
-        let freshness = self.freshness(status, &directives, settings, rule)?;
+        let is_secret = |name: &str| is_personal(name.as_bytes(), &settings.credential_headers);
+        let selector = Selector::concealing(self.request, self.response, is_secret)?;
+        let freshness = match terms {
+            Terms::Any => {
+                self.with_settings(stated.freshness, status, &directives, settings, rule)?
+            }
+            _ if stated.freshness.assumed
+                && !directives.public
+                && !is_heuristically_cacheable(status) =>
+            {
+                return Err(Reason::Status);
+            }
+            _ => stated.freshness,
+        };
+        let is_useful = freshness.is_reusable_unasked()
+            || (self.leased && terms == Terms::Any)
+            || conditional::has_validator(self.response);
+        if !is_useful {
+            return Err(Reason::NoLifetime);
+        }
         let tags = tags::of(self.response);
         if tags.len() > tags::MAX_TAGS || headers.byte_size() > MAX_HEADER_BYTES {
             return Err(Reason::HeadersTooLarge);
@@ -73,9 +106,6 @@ impl Exchange<'_> {
             _ if directives.must_understand && !is_understood(status) => Reason::Status,
             _ if directives.no_store && !directives.must_understand => Reason::NoStore,
             _ if directives.private => Reason::Private,
-            _ if self.request.contains("authorization") && !is_for_authorized(directives) => {
-                Reason::Authorization
-            }
             _ => return Ok(()),
         })
     }
@@ -86,7 +116,9 @@ impl Exchange<'_> {
         set_cookie: SetCookie,
     ) -> Result<Headers, Reason> {
         let mut headers = end_to_end(self.response);
-        headers.retain(|name, _| !directives.withheld.iter().any(|withheld| withheld == name));
+        headers.retain(|name, _| {
+            !is_of_one_hop(name) && !directives.withheld.iter().any(|withheld| withheld == name)
+        });
         headers.remove("age");
         match set_cookie {
             SetCookie::Bypass if headers.contains("set-cookie") => return Err(Reason::SetCookie),
@@ -100,72 +132,34 @@ impl Exchange<'_> {
         Ok(headers)
     }
 
-    fn freshness(
+    /// Adds the lifetimes and the stale windows that the operator has set.
+    fn with_settings(
         &self,
+        stated: Freshness,
         status: u16,
         directives: &ResponseDirectives,
         settings: &Settings,
         rule: &Rule,
     ) -> Result<Freshness, Reason> {
-        let forced = rule.ttl.filter(|_| is_content(status)).map(Millis::from);
-        let stated = forced.or_else(|| self.stated_lifetime(directives));
-        let lifetime = match stated {
-            Some(lifetime) => lifetime,
-            None => self.assumed_lifetime(status, directives, settings, rule)?,
-        };
-        // RFC 9111 section 4.2.4. s-maxage forbids stale answers too, but an origin that sends a
-        // stale window beside it plainly means that window.
-        let never_stale = directives.must_revalidate || directives.proxy_revalidate;
-        let must_revalidate = never_stale || directives.s_maxage.is_some();
-        let window = |stated: Option<Millis>, default: Millis| match stated {
-            _ if never_stale => 0,
-            Some(window) => window,
-            None if must_revalidate || lifetime == 0 => 0,
-            None => default,
-        };
-        let freshness = Freshness {
-            received: self.received,
-            initial_age: initial_age(self.response, self.requested, self.received),
-            lifetime,
-            stale_while_revalidate: window(
-                directives.stale_while_revalidate,
-                rule.stale_while_revalidate
-                    .unwrap_or(settings.stale_while_revalidate)
-                    .into(),
-            ),
-            stale_if_error: window(
-                directives.stale_if_error,
-                rule.stale_if_error
-                    .unwrap_or(settings.stale_if_error)
-                    .into(),
-            ),
-            no_cache: directives.no_cache && forced.is_none(),
-            must_revalidate,
-            assumed: stated.is_none(),
-            for_authorized: is_for_authorized(directives),
-        };
-        let reusable_as_is = !freshness.no_cache
-            && lifetime
-                .max(freshness.stale_while_revalidate)
-                .max(freshness.stale_if_error)
-                > 0;
-        let useful = reusable_as_is || self.leased || conditional::has_validator(self.response);
-        useful.then_some(freshness).ok_or(Reason::NoLifetime)
-    }
-
-    /// RFC 9111 section 4.2.1. An invalid Expires means already expired (section 5.3).
-    fn stated_lifetime(&self, directives: &ResponseDirectives) -> Option<Millis> {
-        directives.s_maxage.or(directives.max_age).or_else(|| {
-            let expires = self
-                .response
-                .joined("expires")
-                .filter(|_| !directives.targeted)?;
-            Some(
-                date::parse(&expires, self.received)
-                    .unwrap_or(0)
-                    .saturating_sub(self.sent()),
-            )
-        })
+        let mut freshness = stated;
+        if let Some(forced) = rule.ttl.filter(|_| is_content(status)) {
+            freshness.lifetime = forced.into();
+            freshness.no_cache = false;
+            freshness.assumed = false;
+        } else if stated.assumed {
+            freshness.lifetime = self.assumed_lifetime(status, directives, settings, rule)?;
+        }
+        if !freshness.must_revalidate && freshness.lifetime > 0 {
+            let while_revalidate = rule
+                .stale_while_revalidate
+                .unwrap_or(settings.stale_while_revalidate);
+            let if_error = rule.stale_if_error.unwrap_or(settings.stale_if_error);
+            freshness.stale_while_revalidate = directives
+                .stale_while_revalidate
+                .unwrap_or(while_revalidate.into());
+            freshness.stale_if_error = directives.stale_if_error.unwrap_or(if_error.into());
+        }
+        Ok(freshness)
     }
 
     /// RFC 9111 section 4.2.2.
@@ -185,32 +179,65 @@ impl Exchange<'_> {
         if by_rule.is_none() && !directives.public && !is_heuristically_cacheable(status) {
             return Err(Reason::Status);
         }
-        if has_unkeyed_cookies(self.request, rule) {
-            return Err(Reason::Cookie);
-        }
-        if self.request.contains("authorization") {
-            return Ok(0);
-        }
         let adaptive = || {
             let modified = date::field(self.response, "last-modified", self.received)?;
-            let anonymous = !self.request.contains("cookie");
-            anonymous.then(|| {
-                settings
-                    .adaptive_ttl
-                    .lifetime(self.sent().saturating_sub(modified))
-            })
+            let unchanged_for = sent(self.response, self.received).saturating_sub(modified);
+            Some(settings.adaptive_ttl.lifetime(unchanged_for))
         };
         Ok(by_rule.map(Millis::from).or_else(adaptive).unwrap_or(0))
     }
+}
 
-    fn sent(&self) -> Millis {
-        date::field(self.response, "date", self.received).unwrap_or(self.received)
+/// What the origin has said of a response that arrived at `received`.
+pub(crate) fn stated(response: &Headers, received: Millis, initial_age: Millis) -> Stated {
+    stated_by(
+        &ResponseDirectives::of(response),
+        response,
+        received,
+        initial_age,
+    )
+}
+
+fn stated_by(
+    directives: &ResponseDirectives,
+    response: &Headers,
+    received: Millis,
+    initial_age: Millis,
+) -> Stated {
+    // RFC 9111 section 4.2.1. An invalid Expires means already expired (section 5.3).
+    let lifetime = directives.s_maxage.or(directives.max_age).or_else(|| {
+        let expires = response
+            .joined("expires")
+            .filter(|_| !directives.targeted)?;
+        let expires = date::parse(&expires, received).unwrap_or(0);
+        Some(expires.saturating_sub(sent(response, received)))
+    });
+    // RFC 9111 section 4.2.4. s-maxage forbids stale answers too, but an origin that sends a
+    // stale window beside it plainly means that window.
+    let never_stale = directives.must_revalidate || directives.proxy_revalidate;
+    let window = |stated: Option<Millis>| if never_stale { 0 } else { stated.unwrap_or(0) };
+    let freshness = Freshness {
+        received,
+        initial_age,
+        lifetime: lifetime.unwrap_or(0),
+        stale_while_revalidate: window(directives.stale_while_revalidate),
+        stale_if_error: window(directives.stale_if_error),
+        no_cache: directives.no_cache,
+        must_revalidate: never_stale || directives.s_maxage.is_some(),
+        assumed: lifetime.is_none(),
+        // RFC 9111 section 3.5.
+        for_authorized: directives.public
+            || directives.must_revalidate
+            || directives.s_maxage.is_some(),
+    };
+    Stated {
+        freshness,
+        is_public: directives.public,
     }
 }
 
-/// RFC 9111 section 3.5.
-fn is_for_authorized(directives: &ResponseDirectives) -> bool {
-    directives.public || directives.must_revalidate || directives.s_maxage.is_some()
+fn sent(response: &Headers, received: Millis) -> Millis {
+    date::field(response, "date", received).unwrap_or(received)
 }
 
 /// The statuses to which a rule's `ttl` and `default_ttl` apply.
@@ -279,6 +306,7 @@ mod tests {
                 "cache-control: max-age=9|set-cookie: a=b",
                 Reason::SetCookie,
             ),
+            ("x-user: a", "cache-control: max-age=9", Reason::Credentials),
             ("cookie: a=b", "etag: \"x\"", Reason::Cookie),
             ("", "cache-control: max-age=9|vary: *", Reason::VaryStar),
             ("", ":status: 302|etag: \"x\"", Reason::Status),
@@ -338,6 +366,21 @@ mod tests {
             Err(Reason::Private)
         );
         assert_eq!(lifetime(settings, "", ":status: 500"), Err(Reason::Status));
+    }
+
+    #[test]
+    fn nothing_that_settings_add_applies_to_a_personal_request() {
+        let settings = r#"{"stale_if_error": "1h", "rules": [{"ttl": "1m"}]}"#;
+        for request in ["cookie: a=b", "x-api-key: a"] {
+            let kept = judge(settings, request, "cache-control: public, max-age=9").unwrap();
+            let Freshness {
+                lifetime,
+                stale_if_error,
+                ..
+            } = kept.freshness;
+            assert_eq!((lifetime, stale_if_error), (9 * SECOND, 0), "{request}");
+            assert!(judge(settings, request, "cache-control: no-cache|etag: \"x\"").is_err());
+        }
     }
 
     #[test]

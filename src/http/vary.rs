@@ -3,17 +3,28 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::credentials::{CONCEALED, conceal};
 use super::fields::split;
 use super::{Headers, Reason};
 
 const MAX_FIELDS: usize = 32;
 
 /// The request fields that a response's Vary names, with the normalised values they had.
+///
+/// A field whose value is secret has [`CONCEALED`] before its name, and a digest for its value.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Selector(Vec<(String, Option<ByteBuf>)>);
 
 impl Selector {
     pub fn new(request: &Headers, response: &Headers) -> Result<Self, Reason> {
+        Self::concealing(request, response, |_| false)
+    }
+
+    pub(crate) fn concealing(
+        request: &Headers,
+        response: &Headers,
+        is_secret: impl Fn(&str) -> bool,
+    ) -> Result<Self, Reason> {
         let mut names: Vec<String> = response
             .list("vary")
             .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
@@ -28,7 +39,27 @@ impl Selector {
         if names.len() > MAX_FIELDS {
             return Err(Reason::HeadersTooLarge);
         }
+        for name in names.iter_mut().filter(|name| is_secret(name)) {
+            name.insert_str(0, CONCEALED);
+        }
         Ok(Self::select(names, request))
+    }
+
+    /// Also tells variants apart by a field that Vary does not name.
+    pub(crate) fn add(&mut self, name: &str, request: &Headers) {
+        if !self.has(name) {
+            self.0.push((name.to_owned(), normalised(request, name)));
+        }
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.fields().any(|field| field == name)
+    }
+
+    /// The names of the request fields, concealed or not.
+    pub(crate) fn fields(&self) -> impl Iterator<Item = &str> {
+        self.names()
+            .map(|name| name.strip_prefix(CONCEALED).unwrap_or(name))
     }
 
     fn select(names: impl IntoIterator<Item = String>, request: &Headers) -> Self {
@@ -56,6 +87,11 @@ impl Selector {
 }
 
 fn normalised(request: &Headers, name: &str) -> Option<ByteBuf> {
+    if let Some(field) = name.strip_prefix(CONCEALED) {
+        // Never absent, or a release that knows no such names would match it with every request.
+        let digest = normalised(request, field).map(|value| conceal(&value));
+        return Some(digest.unwrap_or_default().into_bytes().into());
+    }
     let value = request.joined(name)?;
     let normal = match name {
         // Weighted lists in which neither case, spaces nor order mean anything.
@@ -101,6 +137,17 @@ mod tests {
         assert!(!same_variant("foo", &["\"a, b\""], &["\"a,b\""]));
         assert!(!same_variant("cookie", &["id=a, b"], &["id=a,b"]));
         assert!(!same_variant("accept-encoding", &["gzip"], &["gzip;q=0"]));
+    }
+
+    #[test]
+    fn a_secret_selects_a_variant_without_being_kept() {
+        let request = |value| Headers::from([("cookie", value)]);
+        let response = Headers::from([("vary", "Cookie")]);
+        let selector = Selector::concealing(&request("id=31337"), &response, |_| true).unwrap();
+        assert!(selector.matches(&request("id=31337")));
+        assert!(!selector.matches(&request("id=2")) && !selector.matches(&Headers::new()));
+        let stored = postcard::to_allocvec(&selector).unwrap();
+        assert!(!String::from_utf8_lossy(&stored).contains("31337"));
     }
 
     #[test]
