@@ -12,8 +12,8 @@ use crate::time::Millis;
 
 /// The name of both fields.
 pub const FIELD: &str = "cache-lease";
-/// An object whose `url` and `key` are longer together is not leased.
-const MAX_URL: usize = 2048;
+/// The most that `url` and `key` may take together.
+pub(crate) const MAX_URL: usize = 2048;
 const MAX_FIELD: usize = 2 * MAX_URL;
 const MAX_INTEGER: u64 = 999_999_999_999_999;
 const VERSION: u64 = 1;
@@ -100,6 +100,11 @@ impl Ask {
         (ask.fits() && mac == key.sign(ask.members().as_bytes())).then_some(ask)
     }
 
+    /// The `id` of a field that may not be signed, which is enough to decline it.
+    pub(crate) fn id_in(field: &[u8]) -> Option<Id> {
+        Members::parse(field)?.id("id")
+    }
+
     fn fits(&self) -> bool {
         self.url.len() + self.key.len() <= MAX_URL
     }
@@ -155,6 +160,32 @@ impl Answer {
             (Some(epoch), Some(length)) => Self::Granted { epoch, length },
             _ => Self::Declined,
         })
+    }
+
+    /// Like [`Answer::to_field`], and names the service whose writes revoke a grant.
+    pub(crate) fn to_field_of(self, service: Option<Id>, id: Id) -> String {
+        match (self, service) {
+            (Self::Granted { .. }, Some(service)) => {
+                format!(r#"{}, service="{service}""#, self.to_field(id))
+            }
+            _ => self.to_field(id),
+        }
+    }
+
+    /// The service that an answer's field names.
+    pub(crate) fn service_in(field: &[u8]) -> Option<Id> {
+        Members::parse(field)?.id("service")
+    }
+
+    /// The same answer, with a lease of at most this length.
+    pub(crate) fn at_most(self, longest: Millis) -> Self {
+        match self {
+            Self::Granted { epoch, length } => Self::Granted {
+                epoch,
+                length: length.min(longest),
+            },
+            Self::Declined => self,
+        }
     }
 }
 

@@ -38,6 +38,10 @@ pub enum Lease {
 }
 
 impl Lease {
+    pub(crate) fn is_granted(self) -> bool {
+        matches!(self, Self::Granted { .. })
+    }
+
     /// Records the answer to a request that was sent at `asked` on these `terms`.
     pub fn new(answer: Answer, terms: Terms, asked: Millis) -> Self {
         match (answer, terms) {

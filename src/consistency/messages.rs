@@ -14,6 +14,8 @@ pub const REGISTER_PATH: &str = "/v1/leases";
 pub const REVOKE_PATH: &str = "/v1/revocations";
 /// Takes a [`Poll`] and gives a [`Delivery`].
 pub const POLL_PATH: &str = "/v1/polls";
+/// Takes `{}` and gives a [`Status`] while the authority can do its work.
+pub const STATUS_PATH: &str = "/v1/status";
 /// Takes a [`PurgeOrder`] for the whole fleet and gives a [`Report`].
 pub const PURGE_PATH: &str = "/v1/purges";
 /// Takes the list of [`Purge`]s that a node of a tier has applied, and gives a [`Report`].
@@ -76,6 +78,12 @@ pub struct Registered {
     pub field: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// The length of a volume lease.
+    pub volume_ms: Millis,
+}
+
 /// What a write changed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -83,6 +91,9 @@ pub struct Revocation {
     pub service: String,
     #[serde(default)]
     pub targets: Vec<String>,
+    /// Paths in which `*` stands for any text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub patterns: Vec<String>,
     #[serde(default)]
     pub groups: Vec<String>,
     /// Anything of the service's may have changed.
@@ -160,31 +171,99 @@ pub struct Delivery {
 
 /// Something that a cache must apply to its store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(from = "WireNotice", into = "WireNotice")]
 pub enum Notice {
     /// The lease on this URL, as the cache named it, is revoked.
     Revoke(String),
     Purge(Purge),
     Update(Box<Version>),
+    /// These objects stay, and are validated before their next use.
+    Validate(Vec<Concern>),
+}
+
+/// Many objects, named at a cost that does not depend on how many they are.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Concern {
+    /// Those that this service has leased out.
+    Service(Id),
+    /// Those that came with no answer on leases, since this service may not have granted any then.
+    Newcomer(Id),
+    Host(String),
+    /// Those that have any tag.
+    Tagged,
+    All,
+}
+
+/// [`Notice::Validate`] travels as a purge of everything that `validate` narrows. A cache that does
+/// not know that member purges more than it need, and so still serves nothing stale.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum WireNotice {
+    Revoke(String),
+    Purge {
+        scope: Scope,
+        soft: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        validate: Option<Vec<Concern>>,
+    },
+    Update(Box<Version>),
+}
+
+impl From<Notice> for WireNotice {
+    fn from(notice: Notice) -> Self {
+        match notice {
+            Notice::Revoke(url) => Self::Revoke(url),
+            Notice::Update(version) => Self::Update(version),
+            Notice::Purge(Purge { scope, soft }) => Self::Purge {
+                scope,
+                soft,
+                validate: None,
+            },
+            Notice::Validate(concerns) => Self::Purge {
+                scope: Scope::All,
+                soft: concerns
+                    .iter()
+                    .all(|concern| matches!(concern, Concern::Service(_) | Concern::Newcomer(_))),
+                validate: Some(concerns),
+            },
+        }
+    }
+}
+
+impl From<WireNotice> for Notice {
+    fn from(notice: WireNotice) -> Self {
+        match notice {
+            WireNotice::Revoke(url) => Self::Revoke(url),
+            WireNotice::Update(version) => Self::Update(version),
+            WireNotice::Purge {
+                validate: Some(concerns),
+                ..
+            } => Self::Validate(concerns),
+            WireNotice::Purge { scope, soft, .. } => Self::Purge(Purge { scope, soft }),
+        }
+    }
 }
 
 impl Notice {
     pub(super) fn group(name: &str) -> Self {
-        Self::Purge(Purge::hard(Scope::Tag {
+        let scope = Scope::Tag {
             tag: name.to_owned(),
             host: None,
-        }))
+        };
+        Self::Purge(Purge { scope, soft: true })
     }
 
-    pub(super) fn everything() -> Self {
-        Self::Purge(Purge::hard(Scope::All))
-    }
-
-    /// What must leave the store. Never a soft purge for a lease: stale copies can still be served.
+    /// The purge that carries it out, or for [`Notice::Validate`] one that covers it. A revocation's
+    /// is soft, and a cache never serves a response stale that has had a lease.
     pub fn purge(&self) -> Option<Purge> {
         match self {
-            Self::Revoke(url) => Some(Purge::hard(Scope::Url(Self::url_of(url)))),
+            Self::Revoke(url) => Some(Purge {
+                scope: Scope::Url(Self::url_of(url)),
+                soft: true,
+            }),
             Self::Purge(purge) => Some(purge.clone()),
+            Self::Validate(_) => Some(Purge::hard(Scope::All)),
             Self::Update(_) => None,
         }
     }
@@ -209,6 +288,13 @@ impl Notice {
         match self {
             Self::Revoke(url) => url.len(),
             Self::Purge(purge) => purge.scope.text_len(),
+            Self::Validate(concerns) => {
+                let size = |concern: &Concern| match concern {
+                    Concern::Host(host) => size_of::<Concern>() + host.len(),
+                    _ => size_of::<Concern>(),
+                };
+                concerns.iter().map(size).sum()
+            }
             Self::Update(version) => {
                 let fields = version
                     .headers
@@ -243,4 +329,30 @@ pub struct CacheCensus {
     pub connected: bool,
     pub leases: u64,
     pub counters: Counters,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cache_that_cannot_narrow_a_notice_reads_it_as_a_wider_purge() {
+        #[derive(Deserialize)]
+        struct AsPurge {
+            purge: Purge,
+        }
+        for (concern, soft) in [(Concern::Service(Id(7)), true), (Concern::Tagged, false)] {
+            let notice = Notice::Validate(vec![concern]);
+            let json = serde_json::to_string(&notice).unwrap();
+            assert_eq!(serde_json::from_str::<Notice>(&json).unwrap(), notice);
+            let AsPurge { purge } = serde_json::from_str(&json).unwrap();
+            assert_eq!(
+                purge,
+                Purge {
+                    scope: Scope::All,
+                    soft
+                }
+            );
+        }
+    }
 }

@@ -1,22 +1,15 @@
-//! The origin side of a write: what it revokes, and the revocations that are still owed.
-
-use serde::{Deserialize, Serialize};
+//! What a write revokes.
 
 use super::Revocation;
+use super::authority::canonical_path;
+use crate::config::{Pattern, Revoke};
 use crate::http::{Headers, Scope, Url, tags};
-use crate::time::{Millis, SECOND};
 
 /// The response field that says `confirmed` or `unconfirmed`.
 pub const OUTCOME_FIELD: &str = "cache-invalidation";
 
-/// A write whose outcome is unknown may yet take effect, so it is revoked again after these delays.
-const ECHOES: [Millis; 2] = [5 * SECOND, 60 * SECOND];
-/// The pause before a revocation that failed is sent again.
-const RETRY_AFTER: Millis = 250;
-/// More text than this is owed as one revocation of everything.
-const MAX_BACKLOG_BYTES: usize = 64 << 10;
-/// What an entry costs besides its text.
-const ENTRY_BYTES: usize = 16;
+/// A write to a path with this many segments revokes its whole service, and not its collection.
+const MAX_DEPTH: usize = 32;
 
 /// What became of a write.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,7 +23,7 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// Judges a write to `url` by its response, or by the lack of one.
+    /// Judges a write to `url` by its response, or by the lack of one. It revokes only what those name.
     pub fn of(service: &str, scheme: &str, url: &Url, response: Option<&Headers>) -> Self {
         let status = response.and_then(Headers::status);
         let unknown = matches!(status, None | Some(202 | 408 | 499..));
@@ -64,6 +57,67 @@ impl Outcome {
             _ => Self::Done(revocation),
         }
     }
+
+    /// Adds what else the write may have changed: the paths that its rule `revokes`, or else what `reach` says.
+    pub(crate) fn widen(&mut self, is_post: bool, revokes: Option<&[Pattern]>, reach: Revoke) {
+        let (revocation, has_named_groups) = match self {
+            Self::Refused => return,
+            Self::Unknown(revocation) => (revocation, false),
+            Self::Done(revocation) => {
+                let has_named_groups = !revocation.groups.is_empty();
+                (revocation, has_named_groups)
+            }
+        };
+        // A refusal that names groups has no target, and changed nothing else.
+        let Some(path) = revocation.targets.first().cloned() else {
+            return;
+        };
+        match (revokes, reach) {
+            (Some(patterns), _)
+                if patterns
+                    .iter()
+                    .any(|Pattern(pattern)| matches!(pattern.as_str(), "*" | "/*")) =>
+            {
+                revocation.everything = true;
+            }
+            (Some(patterns), _) => revocation
+                .patterns
+                .extend(patterns.iter().map(|Pattern(pattern)| pattern.clone())),
+            (None, Revoke::Service) => revocation.everything |= !has_named_groups,
+            (None, Revoke::Collection) => add_collection(revocation, &path, is_post),
+            (None, Revoke::Url) => {}
+        }
+    }
+}
+
+/// A POST is sent to its collection, and any other write to a member. The paths above may list it.
+fn add_collection(revocation: &mut Revocation, path: &str, is_post: bool) {
+    let path = canonical_path(path);
+    let ends: Vec<usize> = path.match_indices('/').map(|(at, _)| at + 1).collect();
+    if ends.len() > MAX_DEPTH {
+        revocation.everything = true;
+        return;
+    }
+    // These are decoded already, and the authority decodes them again.
+    let mut paths: Vec<String> = ends
+        .iter()
+        .filter_map(|&end| {
+            Some(
+                path.get(..end)?
+                    .replace('%', "%25")
+                    .replace('?', "%3F")
+                    .replace('#', "%23"),
+            )
+        })
+        .collect();
+    // The root is no collection, or `PUT /settings` would revoke the whole service.
+    if !is_post && paths.len() > 2 {
+        paths.pop();
+    }
+    revocation
+        .patterns
+        .extend(paths.pop().map(|collection| collection + "*"));
+    revocation.targets.append(&mut paths);
 }
 
 /// Queries play no part in a resource's name, and may hold secrets.
@@ -90,151 +144,11 @@ fn named_targets(scheme: &str, url: &Url, response: &Headers) -> Vec<String> {
     urls.map(|url| without_query(&url)).collect()
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Debt {
-    Target(String),
-    Group(String),
-    Everything,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Entry {
-    debt: Debt,
-    due: Millis,
-    /// The attempt that is carrying it, or 0.
-    attempt: u64,
-}
-
-/// The revocations that one origin process owes, shared by its workers so that none is lost with
-/// a worker. An entry leaves only when the authority has confirmed it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Backlog {
-    entries: Vec<Entry>,
-    attempts: u64,
-}
-
-impl Backlog {
-    /// Owes a revocation that was not confirmed.
-    pub fn retry(&mut self, revocation: &Revocation, now: Millis) {
-        self.owe(revocation, now + RETRY_AFTER);
-    }
-
-    /// Owes the later revocations of a write whose outcome is unknown.
-    pub fn echo(&mut self, revocation: &Revocation, now: Millis) {
-        for delay in ECHOES {
-            self.owe(revocation, now + delay);
-        }
-    }
-
-    /// Owes a revocation from `due` on.
-    pub fn owe(&mut self, revocation: &Revocation, due: Millis) {
-        let targets = revocation.targets.iter().cloned().map(Debt::Target);
-        let groups = revocation.groups.iter().cloned().map(Debt::Group);
-        for debt in targets
-            .chain(groups)
-            .chain(revocation.everything.then_some(Debt::Everything))
-        {
-            // Putting an idle entry off a little lets it stand for this one too.
-            let near = |entry: &&mut Entry| {
-                entry.attempt == 0 && entry.due / SECOND == due / SECOND && entry.debt == debt
-            };
-            match self.entries.iter_mut().find(near) {
-                Some(entry) => entry.due = entry.due.max(due),
-                None => self.entries.push(Entry {
-                    debt,
-                    due,
-                    attempt: 0,
-                }),
-            }
-        }
-        if self.entries.iter().map(Entry::size).sum::<usize>() > MAX_BACKLOG_BYTES {
-            let last = self
-                .entries
-                .iter()
-                .map(|entry| entry.due)
-                .max()
-                .unwrap_or(due);
-            let first = self
-                .entries
-                .iter()
-                .map(|entry| entry.due)
-                .min()
-                .unwrap_or(due);
-            let everything = |due| Entry {
-                debt: Debt::Everything,
-                due,
-                attempt: 0,
-            };
-            self.entries = vec![everything(first), everything(last)];
-        }
-    }
-
-    pub fn is_due(&self, now: Millis) -> bool {
-        self.entries.iter().any(|entry| entry.due <= now)
-    }
-
-    /// Claims all that is due, for `timeout`, as one revocation with the number of this attempt.
-    pub fn claim(
-        &mut self,
-        service: &str,
-        timeout: Millis,
-        now: Millis,
-    ) -> Option<(u64, Revocation)> {
-        if !self.is_due(now) {
-            return None;
-        }
-        self.attempts += 1;
-        let mut revocation = Revocation {
-            service: service.to_owned(),
-            repeat: true,
-            ..Revocation::default()
-        };
-        let mut carried = Vec::new();
-        for entry in self.entries.extract_if(.., |entry| entry.due <= now) {
-            // While the authority is away, many writes to one target become one entry.
-            if carried.iter().all(|other: &Entry| other.debt != entry.debt) {
-                match &entry.debt {
-                    Debt::Target(target) => revocation.targets.push(target.clone()),
-                    Debt::Group(group) => revocation.groups.push(group.clone()),
-                    Debt::Everything => revocation.everything = true,
-                }
-                carried.push(Entry {
-                    due: now + timeout,
-                    attempt: self.attempts,
-                    ..entry
-                });
-            }
-        }
-        self.entries.append(&mut carried);
-        Some((self.attempts, revocation))
-    }
-
-    /// Ends an attempt: what it carried is either paid or soon due again.
-    pub fn settle(&mut self, attempt: u64, confirmed: bool, now: Millis) {
-        self.entries.retain_mut(|entry| {
-            let carried = entry.attempt == attempt;
-            if carried {
-                (entry.due, entry.attempt) = (now + RETRY_AFTER, 0);
-            }
-            !(carried && confirmed)
-        });
-    }
-}
-
-impl Entry {
-    fn size(&self) -> usize {
-        match &self.debt {
-            Debt::Target(text) | Debt::Group(text) => ENTRY_BYTES + text.len(),
-            Debt::Everything => ENTRY_BYTES,
-        }
-    }
-}
-
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
 
-    fn revocation(targets: &[&str], groups: &[&str]) -> Revocation {
+    pub fn revocation(targets: &[&str], groups: &[&str]) -> Revocation {
         let owned = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
         let (targets, groups) = (owned(targets), owned(groups));
         Revocation {
@@ -250,12 +164,6 @@ mod tests {
         Outcome::of("shop", "http", &url, Some(&Headers::from(response)))
     }
 
-    fn claimed(backlog: &mut Backlog, now: Millis) -> Option<(u64, Vec<String>)> {
-        backlog
-            .claim("shop", 5000, now)
-            .map(|(attempt, revocation)| (attempt, revocation.targets))
-    }
-
     #[test]
     fn a_write_revokes_its_target_both_locations_and_its_groups() {
         let response = [
@@ -266,6 +174,110 @@ mod tests {
         ];
         let expected = revocation(&["/items/", "/items/7", "/latest"], &["lists"]);
         assert_eq!(outcome(response), Outcome::Done(expected));
+    }
+
+    /// The targets, the patterns and whether it is everything.
+    fn reach(
+        method: &str,
+        path: &str,
+        response: &[(&str, &str)],
+        revokes: Option<&[Pattern]>,
+        reach: Revoke,
+    ) -> (String, String, bool) {
+        let response = response.iter().copied().collect();
+        let mut outcome = Outcome::of(
+            "shop",
+            "http",
+            &Url::new("http", "a", path),
+            Some(&response),
+        );
+        outcome.widen(method == "POST", revokes, reach);
+        let (Outcome::Done(revocation) | Outcome::Unknown(revocation)) = outcome else {
+            panic!("it was refused");
+        };
+        (
+            revocation.targets.join(" "),
+            revocation.patterns.join(" "),
+            revocation.everything,
+        )
+    }
+
+    #[test]
+    fn a_write_revokes_its_service_unless_someone_has_narrowed_that() {
+        let groups = ("cache-group-invalidation", "\"lists\"");
+        let listed = [Pattern("/b/*".into())];
+        for (response, revokes, setting, patterns, everything) in [
+            (&[(":status", "200")][..], None, Revoke::Service, "", true),
+            (
+                &[(":status", "200"), groups],
+                None,
+                Revoke::Service,
+                "",
+                false,
+            ),
+            (
+                &[(":status", "500"), groups],
+                None,
+                Revoke::Service,
+                "",
+                true,
+            ),
+            (
+                &[(":status", "200")],
+                Some(&listed[..]),
+                Revoke::Service,
+                "/b/*",
+                false,
+            ),
+            (
+                &[(":status", "200")],
+                Some(&[]),
+                Revoke::Collection,
+                "",
+                false,
+            ),
+            (&[(":status", "200")], None, Revoke::Url, "", false),
+        ] {
+            let expected = ("/a".into(), patterns.into(), everything);
+            assert_eq!(
+                reach("PUT", "/a", response, revokes, setting),
+                expected,
+                "{response:?} {revokes:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_collection_is_a_posts_own_path_or_a_members_parent_with_all_above_it() {
+        let collection = |method, path: &str| {
+            reach(
+                method,
+                path,
+                &[(":status", "200")],
+                None,
+                Revoke::Collection,
+            )
+        };
+        for (method, path, targets, pattern) in [
+            ("POST", "/api/posts", "/api/posts / /api/", "/api/posts/*"),
+            (
+                "DELETE",
+                "/api/posts/7/",
+                "/api/posts/7/ / /api/",
+                "/api/posts/*",
+            ),
+            ("PUT", "/settings", "/settings /", "/settings/*"),
+            ("PUT", "/a%3Fb/c/../1", "/a%3Fb/c/../1 /", "/a%3Fb/*"),
+        ] {
+            assert_eq!(
+                collection(method, path),
+                (targets.into(), pattern.into(), false)
+            );
+        }
+        assert_eq!(
+            [31, 32].map(|depth| collection("PUT", &"/a".repeat(depth)).2),
+            [false, true]
+        );
     }
 
     #[test]
@@ -282,45 +294,5 @@ mod tests {
             Outcome::of("shop", "http", &Url::new("http", "a", "/items/"), None),
             unknown
         );
-    }
-
-    #[test]
-    fn a_debt_outlives_failed_attempts_and_vanished_workers() {
-        let mut backlog = Backlog::default();
-        backlog.retry(&revocation(&["/a"], &[]), 0);
-        let (failed, _) = claimed(&mut backlog, 250).unwrap();
-        backlog.settle(failed, false, 300);
-        let (vanished, _) = claimed(&mut backlog, 550).unwrap();
-        assert_eq!(claimed(&mut backlog, 5549), None);
-        let (attempt, targets) = claimed(&mut backlog, 5550).unwrap();
-        assert_eq!(targets, ["/a"]);
-        backlog.settle(vanished, false, 5600);
-        backlog.settle(attempt, true, 5600);
-        assert!(!backlog.is_due(Millis::MAX));
-    }
-
-    #[test]
-    fn an_attempt_does_not_pay_for_a_write_that_came_after_it() {
-        let mut backlog = Backlog::default();
-        backlog.retry(&revocation(&["/a"], &[]), 0);
-        let (attempt, _) = claimed(&mut backlog, 250).unwrap();
-        backlog.owe(&revocation(&["/a"], &[]), 5250);
-        backlog.settle(attempt, true, 300);
-        assert_eq!(claimed(&mut backlog, 5250).unwrap().1, ["/a"]);
-    }
-
-    #[test]
-    fn over_64_kib_of_debt_becomes_a_revocation_of_everything() {
-        for (last, is_everything) in [(1007, false), (1008, true)] {
-            let mut backlog = Backlog::default();
-            for (n, length) in [1007; 63].into_iter().chain([last]).enumerate() {
-                backlog.retry(&revocation(&[&format!("/{n:0length$}")], &[]), 0);
-            }
-            let (_, owed) = backlog.claim("shop", 5000, 250).unwrap();
-            assert_eq!(
-                (owed.everything, owed.targets.is_empty()),
-                (is_everything, is_everything)
-            );
-        }
     }
 }

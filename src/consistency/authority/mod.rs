@@ -7,6 +7,7 @@
 //! 3. A new authority confirms nothing until every volume lease of the one before has ended.
 
 mod names;
+mod revoke;
 mod sessions;
 #[cfg(test)]
 mod tests;
@@ -19,16 +20,16 @@ use std::sync::Arc;
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
-pub use self::names::resource;
-use self::sessions::Session;
+use self::names::Path;
+pub use self::names::{canonical_path, resource, service_id};
+use self::sessions::{Session, Term};
 use super::lengths::Updates;
-use super::{Ask, CacheCensus, Delivery, Id, Notice, Poll, Report, Revocation, Terms, Version};
-use crate::http::Purge;
+use super::{Ask, CacheCensus, Delivery, Id, Notice, Poll, Report, Terms, Version};
 use crate::time::{HOUR, MINUTE, Millis, SECOND};
 
 /// A cache that has been silent for this long after its volume lease ended is forgotten.
 const FORGET_AFTER: Millis = MINUTE;
-/// How many resources' update times are remembered.
+/// How many resources' update times are remembered, and how many services.
 const MAX_HISTORIES: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 /// How many services one cache may hold leases from.
 const MAX_SERVICES: usize = 256;
@@ -128,17 +129,31 @@ struct Wait {
     deadline: Millis,
 }
 
-/// Ordered by resource first, so that a revocation is one range.
+/// Ordered by service and path first, so that a revocation is one range.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct LeaseKey {
-    resource: u64,
+    service: Id,
+    path: Path,
     cache: Id,
     url: Box<str>,
+}
+
+impl LeaseKey {
+    fn new(service: &str, target: &str, cache: Id, url: &str) -> Self {
+        Self {
+            service: service_id(service),
+            path: Path::of(target),
+            cache,
+            url: url.into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Held {
     epoch: Id,
+    /// The serial of its [`Term`].
+    term: u64,
     until: Millis,
     serial: u64,
 }
@@ -151,9 +166,13 @@ pub struct Authority {
     last_serial: u64,
     sessions: BTreeMap<Id, Session>,
     leases: BTreeMap<LeaseKey, Held>,
-    /// Revocations not yet in force. A second write to the resource must wait for them too.
-    unsettled: BTreeMap<(u64, Id), Wait>,
+    /// By service and cache, the latest revocation not yet in force. Later writes wait for it too,
+    /// since they no longer find the leases that it took.
+    unsettled: BTreeMap<(Id, Id), Wait>,
+    /// By resource, and by service for the writes that revoke all of it.
     updates: LruCache<u64, Updates>,
+    /// The services that every cache has been told of.
+    introduced: LruCache<Id, ()>,
     /// The weight of all leases and logs.
     load: u64,
     swept_to: Option<LeaseKey>,
@@ -172,6 +191,7 @@ impl Authority {
             leases: BTreeMap::new(),
             unsettled: BTreeMap::new(),
             updates: LruCache::sparse(MAX_HISTORIES),
+            introduced: LruCache::sparse(MAX_HISTORIES),
             load: 0,
             swept_to: None,
             notified: BTreeSet::new(),
@@ -191,19 +211,14 @@ impl Authority {
         target: &str,
         now: Millis,
     ) -> Result<Promise, Refusal> {
-        let resource = names::resource(service, target);
-        let length = self.length(resource, ask.terms, now)?;
-        let (limits, load, fresh_serial) = (self.limits, self.load, self.next_serial());
-        let key = LeaseKey {
-            resource,
-            cache: ask.cache,
-            url: ask.url.as_str().into(),
-        };
+        let length = self.length(service, target, ask.terms, now)?;
+        let (limits, fresh_serial) = (self.limits, self.next_serial());
+        let key = LeaseKey::new(service, target, ask.cache, &ask.url);
         let epoch = self.session(ask.cache, now)?.epoch;
         if self
             .leases
             .get(&key)
-            .is_some_and(|held| held.epoch != epoch)
+            .is_some_and(|held| !self.is_in_force(&key, held, now))
         {
             self.release(&key);
         }
@@ -213,11 +228,10 @@ impl Authority {
         } else {
             weight(key.url.len())
         };
-        let service = names::service(service);
-        if added > 0 && load + added > limits.max_leases {
+        if added > 0 && self.load + added > limits.max_leases {
             return Err(Refusal::Full);
         }
-        let new_service = !session.services.contains_key(&service);
+        let new_service = !session.services.contains_key(&key.service);
         if session.leased + added > limits.quota
             || (new_service && session.services.len() >= MAX_SERVICES)
         {
@@ -226,11 +240,15 @@ impl Authority {
         session.leased += added;
         self.load += added;
         let until = now + length;
-        let last = session.services.entry(service).or_default();
-        *last = until.max(*last);
+        let term = session.services.entry(key.service).or_insert(Term {
+            serial: fresh_serial,
+            until,
+        });
+        term.until = term.until.max(until);
         // Variants share one lease, so an extension must not cut an earlier grant short.
         let held = self.leases.entry(key).or_insert(Held {
             epoch,
+            term: term.serial,
             until,
             serial: fresh_serial,
         });
@@ -242,7 +260,21 @@ impl Authority {
         })
     }
 
-    fn length(&self, resource: u64, terms: Terms, now: Millis) -> Result<Millis, Refusal> {
+    fn is_in_force(&self, key: &LeaseKey, held: &Held, now: Millis) -> bool {
+        let term = self
+            .sessions
+            .get(&key.cache)
+            .and_then(|session| session.services.get(&key.service));
+        now < held.until && term.is_some_and(|term| term.serial == held.term)
+    }
+
+    fn length(
+        &self,
+        service: &str,
+        target: &str,
+        terms: Terms,
+        now: Millis,
+    ) -> Result<Millis, Refusal> {
         let Terms::IfStableFor(read_gap) = terms else {
             return Err(Refusal::Probe);
         };
@@ -251,140 +283,39 @@ impl Authority {
             max_length,
             ..
         } = self.limits;
-        let expected = self
-            .updates
-            .peek(&resource)
-            .and_then(|updates| updates.expected(now));
-        match expected.unwrap_or(max_length) {
+        let expected = |name: u64| self.updates.peek(&name)?.expected(now);
+        if expected(service_id(service).0).is_some_and(|expected| expected < read_gap) {
+            return Err(Refusal::Volatile);
+        }
+        match expected(resource(service, target)).unwrap_or(max_length) {
             expected if expected < read_gap => Err(Refusal::Volatile),
             expected => Ok(expected.max(min_length).min(max_length)),
         }
     }
 
-    /// Revokes the leases on what a write changed.
-    pub fn revoke(&mut self, revocation: &Revocation, now: Millis) -> Barrier {
-        let Revocation {
-            service,
-            targets,
-            groups,
-            everything,
-            repeat,
-        } = revocation;
-        let mut waits = BTreeMap::new();
-        let resources: BTreeSet<_> = targets
-            .iter()
-            .map(|t| names::resource(service, t))
-            .collect();
-        for resource in resources {
-            if !repeat {
-                self.record_update(resource, now);
-            }
-            self.revoke_resource(resource, now);
-            let unsettled = self
-                .unsettled
-                .range((resource, Id(0))..=(resource, Id(u64::MAX)));
-            for (_, wait) in unsettled {
-                let latest: &mut Wait = waits.entry(wait.cache).or_insert(*wait);
-                if latest.cursor < wait.cursor {
-                    *latest = *wait;
-                }
-            }
-        }
-        // A response's groups are not known when its lease is registered, so all must hear.
-        let service = names::service(service);
-        let concerned = |session: &Session| session.services.get(&service) > Some(&now);
-        let notices = groups.iter().map(|group| Notice::group(group));
-        for notice in notices.chain(everything.then(Notice::everything)) {
-            waits.extend(
-                self.broadcast(notice, concerned)
-                    .into_iter()
-                    .map(|w| (w.cache, w)),
-            );
-        }
-        let waits = waits.into_values().collect();
-        Barrier {
-            not_before: self.settled_at,
-            waits,
-            report: Report::default(),
-        }
-    }
-
-    fn record_update(&mut self, resource: u64, now: Millis) {
-        match self.updates.get_mut(&resource) {
-            Some(updates) => updates.record(now),
-            None => drop(self.updates.put(resource, Updates::first(now))),
-        }
-    }
-
-    fn revoke_resource(&mut self, resource: u64, now: Millis) {
-        let first = LeaseKey {
-            resource,
-            cache: Id(0),
-            url: "".into(),
+    fn release(&mut self, key: &LeaseKey) {
+        let Some(held) = self.leases.remove(key) else {
+            return;
         };
-        let keys = self.leases.range(first..).map(|(key, _)| key);
-        let keys: Vec<_> = keys
-            .take_while(|key| key.resource == resource)
-            .cloned()
-            .collect();
-        for key in keys {
-            if self.release(&key).is_some_and(|held| held.until > now) {
-                let notice = Arc::new(Notice::Revoke(key.url.into()));
-                let wait = self.notify(key.cache, |log| log.push(notice));
-                self.unsettled
-                    .extend(wait.map(|wait| ((resource, key.cache), wait)));
-            }
-        }
-    }
-
-    /// Removes a lease, and gives it back unless its epoch is over.
-    fn release(&mut self, key: &LeaseKey) -> Option<Held> {
-        let held = self.leases.remove(key)?;
         let weight = weight(key.url.len());
         self.load -= weight;
-        let session = self
-            .sessions
-            .get_mut(&key.cache)
-            .filter(|s| s.epoch == held.epoch)?;
-        session.leased -= weight;
-        Some(held)
-    }
-
-    /// Sends a purge to every cache, whatever it holds.
-    pub fn purge(&mut self, purge: Purge) -> Barrier {
-        let waits = self.broadcast(Notice::Purge(purge), |_| true);
-        Barrier {
-            waits,
-            ..Barrier::default()
+        let session = self.sessions.get_mut(&key.cache);
+        if let Some(session) = session.filter(|session| session.epoch == held.epoch) {
+            session.leased -= weight;
         }
     }
 
     /// Hands a new version to a cache, unless the lease registered before it was read is gone.
     pub fn update(&mut self, cache: Id, service: &str, target: &str, serial: u64, new: Version) {
-        let resource = names::resource(service, target);
-        let key = LeaseKey {
-            resource,
-            cache,
-            url: new.url.as_str().into(),
-        };
-        let epoch = self.sessions.get(&cache).map(|session| session.epoch);
-        let held = self.leases.get(&key);
-        let intact = held.is_some_and(|held| held.serial == serial && Some(held.epoch) == epoch);
+        let key = LeaseKey::new(service, target, cache, &new.url);
+        // The cache itself sees whether the lease has run out.
+        let is_intact = |held: &Held| held.serial == serial && self.is_in_force(&key, held, 0);
         let notice = Arc::new(Notice::Update(Box::new(new)));
-        if intact && self.load + weight(notice.size()) <= self.limits.max_leases {
-            self.notify(cache, |log| log.push(notice));
+        if self.leases.get(&key).is_some_and(is_intact)
+            && self.load + weight(notice.size()) <= self.limits.max_leases
+        {
+            self.notify(cache, |log| log.push(notice, Some(key.service)));
         }
-    }
-
-    fn broadcast(&mut self, notice: Notice, concerned: impl Fn(&Session) -> bool) -> Vec<Wait> {
-        let notice = Arc::new(notice);
-        let sessions = self
-            .sessions
-            .iter()
-            .filter(|(_, session)| concerned(session));
-        let caches: Vec<Id> = sessions.map(|(&cache, _)| cache).collect();
-        let notify = |cache| self.notify(cache, |log| log.push_broadcast(notice.clone()));
-        caches.into_iter().filter_map(notify).collect()
     }
 
     fn notify(&mut self, cache: Id, append: impl FnOnce(&mut sessions::Log)) -> Option<Wait> {
@@ -507,7 +438,7 @@ impl Authority {
     pub fn sweep(&mut self, now: Millis) {
         self.unsettled.retain(|_, wait| now < wait.deadline);
         self.sessions.retain(|_, session| {
-            session.services.retain(|_, until| now < *until);
+            session.services.retain(|_, term| now < term.until);
             let keep = now < session.volume_until.max(session.last_heard) + FORGET_AFTER;
             self.load -= if keep { 0 } else { session.log.weight() };
             keep
@@ -522,8 +453,7 @@ impl Authority {
             .take(share)
             .enumerate()
         {
-            let epoch = self.sessions.get(&key.cache).map(|session| session.epoch);
-            if held.until <= now || epoch != Some(held.epoch) {
+            if !self.is_in_force(key, held, now) {
                 over.push(key.clone());
             }
             if visited + 1 == share {

@@ -1,10 +1,17 @@
 //! The authority's bounds. Its safety is tested with the caches, in `simulate::mesh`.
 
 use super::*;
-use crate::consistency::Counters;
-use crate::http::Scope;
+use crate::consistency::{Concern, Counters, Revocation};
+use crate::http::{Purge, Scope};
 
 const LATER: Millis = 10 * SECOND;
+
+/// An authority that has had the service's first write, which every cache hears of.
+fn acquainted() -> Authority {
+    let mut authority = Authority::new(Limits::default(), 0, 0);
+    authority.introduced.put(service_id("shop"), ());
+    authority
+}
 
 fn ask(cache: u64, url: &str, terms: Terms) -> Ask {
     Ask {
@@ -95,7 +102,7 @@ fn past_each_bound_leases_are_declined_until_some_end() {
 
 #[test]
 fn a_write_waits_for_each_holder_to_acknowledge_or_lapse_and_so_does_the_next() {
-    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let mut authority = acquainted();
     let first = [1, 2, 3].map(|cache| poll(&mut authority, cache, None, LATER));
     [1, 2]
         .into_iter()
@@ -128,7 +135,7 @@ fn a_write_waits_for_each_holder_to_acknowledge_or_lapse_and_so_does_the_next() 
 
 #[test]
 fn a_new_authority_confirms_nothing_for_a_volume_lease() {
-    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let mut authority = acquainted();
     let mut barrier = write(&mut authority, "/a", 0);
     assert!(matches!(
         authority.progress(&mut barrier, Limits::default().volume),
@@ -142,7 +149,7 @@ fn a_new_authority_confirms_nothing_for_a_volume_lease() {
 
 #[test]
 fn a_lease_lasts_until_the_expected_update_and_is_declined_if_that_precedes_the_next_read() {
-    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let mut authority = acquainted();
     (1..=5).for_each(|minute| drop(write(&mut authority, "/a", minute * MINUTE)));
     let mut register = |gap| {
         authority.register(
@@ -157,21 +164,109 @@ fn a_lease_lasts_until_the_expected_update_and_is_declined_if_that_precedes_the_
 }
 
 #[test]
-fn a_cache_that_falls_far_behind_is_told_to_drop_everything() {
-    let mut authority = Authority::new(Limits::default(), 0, 0);
-    let first = poll(&mut authority, 1, None, 0);
-    (0..1024).for_each(|n| drop(authority.purge(Purge::hard(Scope::Host(n.to_string())))));
-    assert_eq!(poll(&mut authority, 1, Some(&first), 0).notices.len(), 256);
-    authority.purge(Purge::hard(Scope::Host("last".into())));
+fn a_cache_that_falls_far_behind_is_told_to_validate_what_it_missed() {
+    let host = |n: usize| Concern::Host(n.to_string());
+    let service = Concern::Service(service_id("shop"));
+    for (hosts, expected) in [
+        (2, vec![service, host(0), host(1)]),
+        (512, vec![Concern::All]),
+    ] {
+        let mut authority = acquainted();
+        let first = poll(&mut authority, 1, None, 0);
+        lease(&mut authority, 1, "/a", 0).unwrap();
+        write(&mut authority, "/a", 0);
+        let purge = |n: usize| Purge::hard(Scope::Host((n % hosts).to_string()));
+        (1..1024).for_each(|n| drop(authority.purge(purge(n))));
+        assert_eq!(poll(&mut authority, 1, Some(&first), 0).notices.len(), 256);
+        authority.purge(purge(0));
+        let notices = poll(&mut authority, 1, Some(&first), 0).notices;
+        assert_eq!(notices, [Arc::new(Notice::Validate(expected))]);
+    }
+}
+
+fn revoke_all(authority: &mut Authority, now: Millis) -> Barrier {
+    let revocation = Revocation {
+        service: "shop".into(),
+        everything: true,
+        ..Revocation::default()
+    };
+    authority.revoke(&revocation, now)
+}
+
+fn whole_service() -> Vec<Arc<Notice>> {
+    vec![Arc::new(Notice::Validate(vec![Concern::Service(
+        service_id("shop"),
+    )]))]
+}
+
+#[test]
+fn a_service_is_revoked_with_one_notice_to_each_holder_however_many_leases_it_has() {
+    let mut authority = acquainted();
+    let first = [1, 2].map(|cache| poll(&mut authority, cache, None, LATER));
+    (0..5000).for_each(|n| _ = lease(&mut authority, 1, &format!("/{n}"), LATER).unwrap());
+    authority
+        .register(&ask(2, "/a", Terms::ALWAYS), "other", "/a", LATER)
+        .unwrap();
+    let barriers = [
+        revoke_all(&mut authority, LATER),
+        revoke_all(&mut authority, LATER),
+        write(&mut authority, "/1", LATER),
+    ];
+    for mut barrier in barriers {
+        let progress = authority.progress(&mut barrier, LATER);
+        assert!(matches!(
+            progress,
+            Progress::Waiting {
+                cache: Some(Id(1)),
+                ..
+            }
+        ));
+    }
     assert_eq!(
-        poll(&mut authority, 1, Some(&first), 0).notices,
-        [Arc::new(Notice::everything())]
+        poll(&mut authority, 1, Some(&first[0]), LATER).notices,
+        whole_service()
     );
+    assert_eq!(poll(&mut authority, 2, Some(&first[1]), LATER).notices, []);
+    (0..6).for_each(|_| authority.sweep(LATER));
+    assert_eq!(authority.census().leases, 1);
+}
+
+#[test]
+fn a_pattern_looks_at_10_000_leases_and_beyond_them_revokes_the_service() {
+    for (count, expected) in [
+        (10_000, vec![Arc::new(Notice::Revoke("/a/7/b".into()))]),
+        (10_001, whole_service()),
+    ] {
+        let mut authority = acquainted();
+        let first = poll(&mut authority, 1, None, 0);
+        let others = (1..count).map(|n| format!("/a/{n}"));
+        for target in others.chain(["/a/7/b".into(), "/c/7/b".into()]) {
+            lease(&mut authority, 1, &target, 0).unwrap();
+        }
+        let revocation = Revocation {
+            service: "shop".into(),
+            patterns: vec!["/a/*/b".into()],
+            ..Revocation::default()
+        };
+        authority.revoke(&revocation, 0);
+        assert_eq!(poll(&mut authority, 1, Some(&first), 0).notices, expected);
+    }
+}
+
+#[test]
+fn a_service_that_is_written_more_often_than_an_object_is_read_declines_it() {
+    let mut authority = acquainted();
+    (1..=5).for_each(|second| drop(revoke_all(&mut authority, second * SECOND)));
+    let refusals = [SECOND / 2, 2 * SECOND].map(|gap| {
+        let ask = ask(1, "/a", Terms::IfStableFor(gap));
+        authority.register(&ask, "shop", "/a", 5 * SECOND).err()
+    });
+    assert_eq!(refusals, [None, Some(Refusal::Volatile)]);
 }
 
 #[test]
 fn the_update_times_of_100_000_resources_are_remembered() {
-    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let mut authority = acquainted();
     let is_volatile = |authority: &mut Authority| {
         let ask = ask(1, "/a", Terms::IfStableFor(2 * SECOND));
         authority.register(&ask, "shop", "/a", SECOND) == Err(Refusal::Volatile)
@@ -182,4 +277,24 @@ fn the_update_times_of_100_000_resources_are_remembered() {
     assert!(is_volatile(&mut authority));
     write(&mut authority, "/last", SECOND);
     assert!(!is_volatile(&mut authority));
+}
+
+#[test]
+fn a_services_first_write_waits_for_every_cache_and_later_ones_only_for_holders() {
+    let mut authority = Authority::new(Limits::default(), 0, 0);
+    let first = poll(&mut authority, 1, None, LATER);
+    let mut barrier = write(&mut authority, "/a", LATER);
+    assert!(matches!(
+        authority.progress(&mut barrier, LATER),
+        Progress::Waiting { .. }
+    ));
+    let news = poll(&mut authority, 1, Some(&first), LATER);
+    let newcomer = Concern::Newcomer(service_id("shop"));
+    assert_eq!(news.notices, [Arc::new(Notice::Validate(vec![newcomer]))]);
+    poll(&mut authority, 1, Some(&news), LATER);
+    let mut barrier = write(&mut authority, "/a", LATER);
+    assert_eq!(
+        authority.progress(&mut barrier, LATER),
+        Progress::Settled(Report::default())
+    );
 }

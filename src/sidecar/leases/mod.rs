@@ -6,6 +6,7 @@ mod settings;
 mod watcher;
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
@@ -31,14 +32,14 @@ use super::{Message, Settings, Unavailable, registered};
 use crate::consistency::{
     Answer, Ask, BROADCAST_PATH, CacheCensus, Census, Command, Delivery, Effect, FieldKey,
     POLL_PATH, PURGE_PATH, Poll, PurgeOrder, REGISTER_PATH, REVOKE_PATH, Refusal, Registered,
-    Registration, Report, Revocation,
+    Registration, Report, Revocation, STATUS_PATH, Status, service_id,
 };
 use crate::http::Purge;
 use crate::http::tags::MAX_TAGS;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 const RECENT_PURGES: usize = 20;
-/// The most URLs and groups in one revocation: what an origin role's backlog can hold.
+/// The most URLs, patterns and groups in one revocation: what an origin role's backlog can hold.
 const MAX_NAMES: usize = 4096;
 const MAX_NAME_BYTES: usize = 8 * 1024;
 
@@ -98,6 +99,9 @@ pub struct Leases {
     ledger: Arc<Ledger>,
     key: FieldKey,
     has_token: bool,
+    status: Status,
+    /// False while Redis takes no commands.
+    is_working: AtomicBool,
     watchers: HashMap<String, Arc<Watcher>>,
     recent: Mutex<VecDeque<PastPurge>>,
     shutdown: CancellationToken,
@@ -136,6 +140,10 @@ impl Leases {
             ledger,
             key: settings.field_key(),
             has_token: settings.token.is_some(),
+            status: Status {
+                volume_ms: limits.volume,
+            },
+            is_working: AtomicBool::new(settings.redis.is_none()),
             watchers,
             recent: Mutex::default(),
             shutdown: shutdown.clone(),
@@ -153,6 +161,7 @@ impl Leases {
         Router::new()
             .route(REGISTER_PATH, post(register))
             .route(REVOKE_PATH, post(revoke))
+            .route(STATUS_PATH, post(status))
             .route(POLL_PATH, post(poll))
             .route(PURGE_PATH, post(purge))
             .route(BROADCAST_PATH, post(broadcast))
@@ -177,7 +186,8 @@ impl Leases {
     async fn sweep(self: Arc<Self>) {
         loop {
             sleep(SWEEP_INTERVAL).await;
-            let _retried_next_time = self.ledger.submit(Command::Sweep).await;
+            let swept = self.ledger.submit(Command::Sweep).await;
+            self.is_working.store(swept.is_ok(), Ordering::Relaxed);
             let census = self.ledger.inspect(|authority, _| authority.census());
             self.metrics.leases.set(census.leases as i64);
             self.metrics.caches.set(census.caches as i64);
@@ -272,7 +282,7 @@ async fn register(State(leases): Shared, Message(registration): Message<Registra
         .get_or_create(&[("outcome", label)])
         .inc();
     Json(Registered {
-        field: answer.to_field(ask.id),
+        field: answer.to_field_of(Some(service_id(&registration.service)), ask.id),
     })
     .into_response()
 }
@@ -282,10 +292,16 @@ async fn revoke(
     Message(mut revocation): Message<Revocation>,
 ) -> Result<Json<Report>, Unavailable> {
     let Revocation {
-        targets, groups, ..
+        targets,
+        patterns,
+        groups,
+        ..
     } = &revocation;
-    if targets.len() + groups.len() > MAX_NAMES
-        || groups.iter().any(|group| group.len() > MAX_NAME_BYTES)
+    if targets.len() + patterns.len() + groups.len() > MAX_NAMES
+        || groups
+            .iter()
+            .chain(patterns)
+            .any(|name| name.len() > MAX_NAME_BYTES)
     {
         revocation = Revocation {
             service: revocation.service,
@@ -301,6 +317,14 @@ async fn revoke(
         .observe(started.elapsed().as_secs_f64());
     leases.metrics.lapses.inc_by(report.lapsed);
     Ok(Json(report))
+}
+
+async fn status(State(leases): Shared) -> Result<Json<Status>, Unavailable> {
+    if leases.is_working.load(Ordering::Relaxed) {
+        Ok(Json(leases.status))
+    } else {
+        Err(Unavailable("Redis is not answering"))
+    }
 }
 
 async fn poll(

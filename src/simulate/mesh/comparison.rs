@@ -9,7 +9,9 @@ use serde::Serialize;
 use super::Mesh;
 use super::host::EPOCH;
 use super::services::Item;
-use crate::config::{AdaptiveTtl, ByteSize, Consistency, Duration, KIB, Rule, Settings, Sidecar};
+use crate::config::{
+    AdaptiveTtl, ByteSize, Consistency, Duration, KIB, Leases, Revoke, Rule, Settings, Sidecar,
+};
 use crate::consistency::Limits;
 use crate::random::Random;
 use crate::simulate::report::figures::size;
@@ -124,6 +126,11 @@ impl Method {
             // Room for everything, so that only consistency causes messages.
             capacity: ByteSize(64 * KIB + trace.objects.len() as u64 * 2 * KIB),
             consistency,
+            // A generated write changes one object.
+            leases: Leases {
+                revoke: Revoke::Url,
+                ..Leases::default()
+            },
             adaptive_ttl: AdaptiveTtl {
                 min: Duration(scenario.min_ttl_ms),
                 ..AdaptiveTtl::default()

@@ -6,7 +6,7 @@ use super::Caller;
 use super::host::{EPOCH, Message};
 use crate::consistency::{
     Answer, Ask, Authority, Barrier, FieldKey, Id, Limits, POLL_PATH, Poll, Progress,
-    REGISTER_PATH, Registered, Registration, Report,
+    REGISTER_PATH, Registered, Registration, Report, STATUS_PATH, Status, service_id,
 };
 use crate::http::{Headers, date};
 use crate::time::Millis;
@@ -71,6 +71,7 @@ struct Parked {
 pub struct Sidecar {
     pub authority: Authority,
     key: FieldKey,
+    status: Status,
     /// False only to show that the checker can fail.
     waits_for_acknowledgements: bool,
     polls: Vec<Parked>,
@@ -91,6 +92,9 @@ impl Sidecar {
         Self {
             authority: Authority::new(limits, seed, now),
             key: FieldKey::new(None),
+            status: Status {
+                volume_ms: limits.volume,
+            },
             waits_for_acknowledgements,
             polls: Vec::new(),
             writes: Vec::new(),
@@ -116,11 +120,12 @@ impl Sidecar {
                     epoch: promise.epoch,
                     length: promise.length,
                 });
-                let field = answer.to_field(ask.id);
+                let field = answer.to_field_of(Some(service_id(&registration.service)), ask.id);
                 self.recent.truncate(7);
                 self.recent.insert(0, (ask, registration));
                 return Some(json(&Registered { field }));
             }
+            STATUS_PATH => return Some(json(&self.status)),
             POLL_PATH => {
                 let poll: Poll = serde_json::from_slice(&request.body).ok()?;
                 let until = self.authority.receive(&poll, now).ok()?;
