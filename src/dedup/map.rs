@@ -57,6 +57,16 @@ impl Names {
         }
     }
 
+    /// The rows that only this audience's requests see.
+    pub(crate) fn for_audience(self, audience: Option<Name>) -> Self {
+        Self {
+            group: audience.map_or(self.group, |audience| {
+                Name::of(&[&self.group.0, &audience.0])
+            }),
+            ..self
+        }
+    }
+
     /// Every row that [`Names::resolve`] may ask for.
     pub fn consulted_for(&self, claim: Claim) -> Vec<Name> {
         let by_md5 = claim

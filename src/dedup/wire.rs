@@ -16,10 +16,33 @@ pub const INQUIRY_PATH: &str = "/v1/inquiries";
 pub const DOWNLOAD_PATH: &str = "/v1/downloads";
 /// Takes an [`OnDisk`], and says whether it is there.
 pub const BODY_PATH: &str = "/v1/bodies";
-/// On a request, a sealed [`Order`]. On a response, a sign that the sidecar has carried it out.
+/// On a request, a sealed [`Order`] followed by its variant. On a response, a sign that the sidecar has carried it out.
 pub const DISK_FIELD: &str = "tenure-disk";
 /// Marks the sidecar's own requests, so that if a mirror's name leads to Envoy they do not come back.
 pub const RELAY_FIELD: &str = "tenure-relay";
+
+/// What tells a URL's responses apart in the filter's store, and so must in the digest table too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Variant {
+    /// The headers, cookies and credentials that a rule keys on. A body that was fetched with some is
+    /// filed apart, where only requests with the same ones look.
+    pub audience: Option<Name>,
+    /// The route and the forwarding headers. A (URL, digest) pair that came by one does not hold for another.
+    pub route: Option<Name>,
+}
+
+/// An [`Inquiry`] or a [`Download`], with members that the first release does not know.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Qualified<T> {
+    #[serde(flatten)]
+    pub message: T,
+    #[serde(default)]
+    pub variant: Variant,
+    /// How long ago there was a purge of which nothing else is known. It voids pairs with no validators.
+    #[serde(default)]
+    pub forgotten_ms: Option<Millis>,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Inquiry {

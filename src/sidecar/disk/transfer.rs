@@ -23,7 +23,7 @@ use super::object::{self, Reader};
 use super::{Disk, NewBody};
 use crate::consistency::FieldKey;
 use crate::dedup::fields;
-use crate::dedup::wire::{DISK_FIELD, OnDisk, Order, Task};
+use crate::dedup::wire::{DISK_FIELD, OnDisk, Order, Task, Variant};
 use crate::http::directives::ResponseDirectives;
 use crate::http::fields::end_to_end;
 use crate::http::range::{self, Selection};
@@ -41,11 +41,11 @@ const QUEUE: usize = 8;
 pub struct Transfers {
     wsmd5: Arc<Wsmd5>,
     key: FieldKey,
-    downloading: Mutex<HashSet<Url>>,
+    downloading: Mutex<HashSet<(Url, Variant)>>,
 }
 
-/// The right to download a URL to the disk.
-struct Turn(Arc<Transfers>, Url);
+/// The right to download one variant of a URL to the disk.
+struct Turn(Arc<Transfers>, (Url, Variant));
 
 impl Drop for Turn {
     fn drop(&mut self) {
@@ -66,14 +66,19 @@ pub async fn intercept(
     let Some(field) = request.headers().get(DISK_FIELD) else {
         return next.run(request).await;
     };
-    let order = transfers
-        .key
-        .open::<Order>(DISK_FIELD, field.as_bytes())
-        .filter(|order| now() < order.expires);
+    let (key, field) = (&transfers.key, field.as_bytes());
+    // A filter of the first release sends no variant.
+    let order = key
+        .open::<(Order, Variant)>(DISK_FIELD, field)
+        .or_else(|| Some((key.open(DISK_FIELD, field)?, Variant::default())))
+        .filter(|(order, _)| now() < order.expires);
     let (method, fields) = (request.method().clone(), request.into_parts().0.headers);
-    match (order.map(|order| order.task), &transfers.wsmd5.disk) {
-        (Some(Task::Send(body)), Some(disk)) => send(disk, body, &method, &fields),
-        (Some(Task::Keep(url)), Some(_)) => transfers.relay(url, &fields).await,
+    match (
+        order.map(|(order, variant)| (order.task, variant)),
+        &transfers.wsmd5.disk,
+    ) {
+        (Some((Task::Send(body), _)), Some(disk)) => send(disk, body, &method, &fields),
+        (Some((Task::Keep(url), variant)), Some(_)) => transfers.relay(url, variant, &fields).await,
         _ => (StatusCode::FORBIDDEN, "the order is not valid here\n").into_response(),
     }
 }
@@ -155,16 +160,17 @@ impl Transfers {
         })
     }
 
-    fn take_turn(self: &Arc<Self>, url: &Url) -> Option<Turn> {
+    fn take_turn(self: &Arc<Self>, url: &Url, variant: Variant) -> Option<Turn> {
+        let name = (url.clone(), variant);
         let mut downloading = self
             .downloading
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
-        (downloading.len() < MAX_DOWNLOADS && downloading.insert(url.clone()))
-            .then(|| Turn(self.clone(), url.clone()))
+        (downloading.len() < MAX_DOWNLOADS && downloading.insert(name.clone()))
+            .then(|| Turn(self.clone(), name))
     }
 
-    async fn relay(self: &Arc<Self>, url: Url, fields: &HeaderMap) -> Response {
+    async fn relay(self: &Arc<Self>, url: Url, variant: Variant, fields: &HeaderMap) -> Response {
         let mut fields = to_header_map(&end_to_end(&to_headers(StatusCode::OK, fields)));
         fields.remove(DISK_FIELD);
         let asked = now();
@@ -186,7 +192,7 @@ impl Transfers {
             to_headers(response.status(), response.headers()),
         );
         let mut sent = to_header_map(&end_to_end(&head));
-        let download = Download::begin(self.take_turn(&url), &head, asked);
+        let download = Download::begin(self.take_turn(&url, variant), &head, asked);
         sent.insert(
             DISK_FIELD,
             HeaderValue::from_static(if download.is_some() {
@@ -200,7 +206,7 @@ impl Transfers {
                 [RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE]
                     .into_iter()
                     .for_each(|name| drop(fields.remove(name)));
-                self.take_turn(&url)
+                self.take_turn(&url, variant)
                     .map(|turn| tokio::spawn(fetch_whole(turn, fields)));
             }
             return (status, sent, Body::from_stream(response.bytes_stream())).into_response();
@@ -222,7 +228,7 @@ async fn fetch_whole(turn: Turn, fields: HeaderMap) -> Option<()> {
         turn.0
             .wsmd5
             .asker
-            .send(Method::GET, &turn.1, fields)
+            .send(Method::GET, &turn.1.0, fields)
             .await?,
     );
     Download::begin(
@@ -313,14 +319,14 @@ impl Download {
         };
         drop(to_disk);
         // The last chunk waits for this, so that the client's next request finds the body.
-        let Turn(transfers, url) = &turn;
+        let Turn(transfers, (url, variant)) = &turn;
         let keep = async {
             let (identity, directives) = (writing.await??, ResponseDirectives::of(&head));
             match fields::version(&head) {
                 Some(version) => {
                     transfers
                         .wsmd5
-                        .record_body(url, identity, Some(version), asked)
+                        .record_body(url, *variant, identity, Some(version), asked)
                         .await
                 }
                 None => {
@@ -331,7 +337,7 @@ impl Download {
                     };
                     transfers
                         .wsmd5
-                        .record_until(url, identity, asked, stated)
+                        .record_until(url, *variant, identity, asked, stated)
                         .await
                 }
             }

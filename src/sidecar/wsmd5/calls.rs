@@ -18,7 +18,8 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 use super::xmlrpc::{self, Call, Value};
-use super::{Pair, Wsmd5, directory};
+use super::{Pair, Purges, Wsmd5, directory};
+use crate::dedup::wire::Variant;
 use crate::dedup::{Claim, Identity, fields};
 use crate::http::{Headers, Url};
 use crate::sidecar::access::Trusted;
@@ -193,7 +194,7 @@ impl Wsmd5 {
             .await
             .map_err(internal)?
             .map_err(internal)?;
-        self.record_until(url, identity, learnt, None)
+        self.record_until(url, Variant::default(), identity, learnt, None)
             .await
             .map_err(internal)?;
         Ok(identity.md5.to_base64())
@@ -234,17 +235,26 @@ impl Wsmd5 {
                             .await
                             .filter(fields::is_plain_file)?,
                     );
-                    self.clone().learn(url.clone(), head, None, asked).await?
+                    self.clone()
+                        .learn(
+                            url.clone(),
+                            Variant::default(),
+                            head,
+                            Purges::default(),
+                            asked,
+                        )
+                        .await?
                 }
             };
-            self.resolve(&url, claim, self.settings.trust_md5).await
+            self.resolve(&url, Variant::default(), claim, self.settings.trust_md5)
+                .await
         };
         Ok(find.await.map(|sha256| format!("sha256:{sha256}")))
     }
 
     async fn unexpired(&self, url: &Url) -> Option<Claim> {
         self.table
-            .get::<Pair>(Pair::name(url))
+            .get::<Pair>(Pair::name(url, Variant::default()))
             .await
             .filter(|pair| now() < pair.expires)
             .map(|pair| pair.claim)

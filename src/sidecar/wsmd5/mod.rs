@@ -32,12 +32,13 @@ use crate::config::TrustMd5;
 use crate::consistency;
 use crate::dedup::map::{Names, Row};
 use crate::dedup::wire::{
-    BODY_PATH, DOWNLOAD_PATH, Download, INQUIRY_PATH, Inquiry, Offer, OnDisk,
+    BODY_PATH, DOWNLOAD_PATH, Download, INQUIRY_PATH, Inquiry, Offer, OnDisk, Qualified, Variant,
 };
 use crate::dedup::{Claim, Identity, Name, Sha256, fields};
 use crate::http::directives::ResponseDirectives;
-use crate::http::{Headers, Url, tags};
-use crate::time::{MINUTE, Millis};
+use crate::http::{Headers, Url, date, tags};
+use crate::store::if_present;
+use crate::time::{MINUTE, Millis, SECOND};
 
 /// Beyond this many searches for a digest, a miss goes without.
 const MAX_SEARCHES: usize = 256;
@@ -53,23 +54,45 @@ struct Pair {
     expires: Millis,
     /// It was computed from the URL's own body, so the same validators confirm it after it has expired.
     is_computed: bool,
+    /// The route that its body came by, if it came by one.
+    #[serde(deserialize_with = "if_present")]
+    route: Option<Name>,
 }
 
 impl Pair {
-    fn name(url: &Url) -> Name {
-        Name::of(&[b"pair", url.host.as_bytes(), url.target.as_bytes()])
+    fn name(url: &Url, variant: Variant) -> Name {
+        let name = Name::of(&[b"pair", url.host.as_bytes(), url.target.as_bytes()]);
+        variant
+            .audience
+            .map_or(name, |audience| Name::of(&[&name.0, &audience.0]))
     }
 
     /// Whether it holds for a URL that has just answered with `head`.
-    fn holds_for(&self, head: &Headers) -> bool {
-        match self.version {
+    fn holds_for(&self, head: &Headers, variant: Variant, purges: Purges) -> bool {
+        // A lease must not rest on a pair that would not show a change.
+        let is_leased = head.contains(consistency::FIELD);
+        let is_current = match self.version {
             Some(version) => {
-                Some(version) == fields::version(head) && (self.is_computed || now() < self.expires)
+                let modified = date::field(head, "last-modified", self.learnt);
+                let may_hide_a_change =
+                    modified.is_some_and(|modified| self.learnt < modified + SECOND);
+                Some(version) == fields::version(head)
+                    && (self.is_computed || now() < self.expires)
+                    && !(is_leased && may_hide_a_change)
             }
-            // Nothing would show a change, and a lease must not rest on that.
-            None => now() < self.expires && !head.contains(consistency::FIELD),
-        }
+            None => now() < self.expires && !is_leased && Some(self.learnt) > purges.forgotten,
+        };
+        let is_same_route = self.route.zip(variant.route).is_none_or(|(a, b)| a == b);
+        is_current && is_same_route && Some(self.learnt) > purges.covering
     }
+}
+
+/// When the latest purges were that concern a URL.
+#[derive(Clone, Copy, Default)]
+struct Purges {
+    covering: Option<Millis>,
+    /// It may or may not have covered the URL.
+    forgotten: Option<Millis>,
 }
 
 pub(super) struct Wsmd5 {
@@ -127,21 +150,28 @@ impl Wsmd5 {
 
     /// What the filter calls.
     pub fn routes(self: &Arc<Self>) -> Router {
-        let download = async |State(wsmd5): State<Arc<Self>>,
-                              Message(download): Message<Download>| {
-            let Download {
-                url,
-                version,
-                identity,
-                age_ms,
-            } = download;
-            Json(
-                wsmd5
-                    .record_body(&url, identity, version, now().saturating_sub(age_ms))
-                    .await
-                    .is_ok(),
-            )
-        };
+        let download =
+            async |State(wsmd5): State<Arc<Self>>,
+                   Message(download): Message<Qualified<Download>>| {
+                let Download {
+                    url,
+                    version,
+                    identity,
+                    age_ms,
+                } = download.message;
+                Json(
+                    wsmd5
+                        .record_body(
+                            &url,
+                            download.variant,
+                            identity,
+                            version,
+                            now().saturating_sub(age_ms),
+                        )
+                        .await
+                        .is_ok(),
+                )
+            };
         let body = async |State(wsmd5): State<Arc<Self>>, Message(body): Message<OnDisk>| {
             Json(
                 wsmd5
@@ -162,7 +192,12 @@ impl Wsmd5 {
             .with_state(self.clone())
     }
 
-    async fn offer(self: Arc<Self>, inquiry: Inquiry) -> Offer {
+    async fn offer(self: Arc<Self>, inquiry: Qualified<Inquiry>) -> Offer {
+        let Qualified {
+            message: inquiry,
+            variant,
+            forgotten_ms,
+        } = inquiry;
         self.inquiries.inc();
         let (asked, deadline) = (
             now(),
@@ -188,18 +223,22 @@ impl Wsmd5 {
             };
         };
         let tags = tags::of(&head);
-        let latest_purge = purges
+        let covering = purges
             .iter()
             .filter(|(scope, _)| scope.covers(&url, &tags))
             .map(|&(_, ago)| asked.saturating_sub(ago))
             .max();
+        let purges = Purges {
+            covering,
+            forgotten: forgotten_ms.map(|ago| asked.saturating_sub(ago)),
+        };
         let learning = async {
             let claim = self
                 .clone()
-                .learn(url.clone(), head.clone(), latest_purge, asked)
+                .learn(url.clone(), variant, head.clone(), purges, asked)
                 .await?;
             let held = self
-                .resolve(&url, claim, trust_md5)
+                .resolve(&url, variant, claim, trust_md5)
                 .await
                 .map(|sha256| OnDisk {
                     sha256,
@@ -235,17 +274,20 @@ impl Wsmd5 {
     async fn learn(
         self: Arc<Self>,
         url: Url,
+        variant: Variant,
         head: Headers,
-        latest_purge: Option<Millis>,
+        purges: Purges,
         asked: Millis,
     ) -> Option<Claim> {
         let stated = fields::claim(&head).ok()?;
-        let known = self.table.get::<Pair>(Pair::name(&url)).await;
-        let known = known.filter(|pair| pair.holds_for(&head) && Some(pair.learnt) > latest_purge);
+        let known = self.table.get::<Pair>(Pair::name(&url, variant)).await;
+        let known = known.filter(|pair| pair.holds_for(&head, variant, purges));
         match known {
             // What the body turned out to be counts for more than what the mirror says of it.
             Some(pair) if pair.version.is_some() || stated.is_empty() => return Some(pair.claim),
             _ if !stated.is_empty() => return Some(stated),
+            // Checksum files describe the version that anyone gets.
+            _ if variant.audience.is_some() => return None,
             _ => {}
         }
         // A search outlives an inquiry that runs out of patience, so that the next one gains by it.
@@ -268,24 +310,35 @@ impl Wsmd5 {
                 learnt: asked,
                 expires,
                 is_computed: false,
+                route: None,
             };
-            let _asked_again_next_time = self.table.put(vec![row(Pair::name(&url), &pair)]).await;
+            let _asked_again_next_time = self
+                .table
+                .put(vec![row(Pair::name(&url, variant), &pair)])
+                .await;
             drop(permit);
             Some(claim)
         };
         tokio::spawn(search).await.ok()?
     }
 
-    fn names(&self, url: &Url) -> Names {
+    fn names(&self, url: &Url, variant: Variant) -> Names {
         self.asker
             .mirrors
             .place(url)
             .map_or_else(|| Names::alone(url), Names::from)
+            .for_audience(variant.audience)
     }
 
     /// The body of the URL's group that a claim stands for.
-    async fn resolve(&self, url: &Url, claim: Claim, trust: TrustMd5) -> Option<Sha256> {
-        let (names, mut rows) = (self.names(url), Vec::new());
+    async fn resolve(
+        &self,
+        url: &Url,
+        variant: Variant,
+        claim: Claim,
+        trust: TrustMd5,
+    ) -> Option<Sha256> {
+        let (names, mut rows) = (self.names(url, variant), Vec::new());
         for name in names.consulted_for(claim) {
             rows.extend(self.table.get::<Row>(name).await.map(|row| (name, row)));
         }
@@ -300,6 +353,7 @@ impl Wsmd5 {
     pub async fn record_body(
         &self,
         url: &Url,
+        variant: Variant,
         identity: Identity,
         version: Option<Name>,
         learnt: Millis,
@@ -311,14 +365,16 @@ impl Wsmd5 {
             learnt,
             expires: learnt + self.settings.pair_ttl.0,
             is_computed: true,
+            route: variant.route,
         });
-        self.file(url, identity, pair).await
+        self.file(url, variant, identity, pair).await
     }
 
     /// Like [`Wsmd5::record_body`], for a body with no validators: its URL stands for it for a time.
     pub async fn record_until(
         &self,
         url: &Url,
+        variant: Variant,
         identity: Identity,
         learnt: Millis,
         lifetime: Option<Millis>,
@@ -326,6 +382,7 @@ impl Wsmd5 {
         let expires = learnt.saturating_add(lifetime.unwrap_or(self.settings.pair_ttl.0));
         self.file(
             url,
+            variant,
             identity,
             Some(Pair {
                 claim: identity.into(),
@@ -333,15 +390,22 @@ impl Wsmd5 {
                 learnt,
                 expires,
                 is_computed: true,
+                route: variant.route,
             }),
         )
         .await
     }
 
-    async fn file(&self, url: &Url, identity: Identity, pair: Option<Pair>) -> anyhow::Result<()> {
+    async fn file(
+        &self,
+        url: &Url,
+        variant: Variant,
+        identity: Identity,
+        pair: Option<Pair>,
+    ) -> anyhow::Result<()> {
         let _filing = self.filing.lock().await;
-        let mut rows = Vec::from_iter(pair.map(|pair| row(Pair::name(url), &pair)));
-        for name in self.names(url).of(identity) {
+        let mut rows = Vec::from_iter(pair.map(|pair| row(Pair::name(url, variant), &pair)));
+        for name in self.names(url, variant).of(identity) {
             rows.push(row(
                 name,
                 &Row::after(self.table.get(name).await, identity.sha256),
