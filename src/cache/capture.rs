@@ -7,10 +7,10 @@ use sha2::{Digest, Sha256};
 
 use super::allowance::Hold;
 use super::fetch::{Fetch, whole_of};
-use super::refresh::Sequel;
+use super::fill::Sequel;
 use super::{Host, Notes, Stream, StreamId, Worker};
-use crate::config::Consistency;
 use crate::dedup::fields;
+use crate::http::status::CacheStatus;
 use crate::http::{Headers, Reason};
 use crate::store::{Head, SHARED_BODY_MIN, SUFFIX_ROOM};
 use crate::time::Millis;
@@ -75,17 +75,17 @@ impl<H: Host> Worker<H> {
     pub(super) fn begin_capture(
         &mut self,
         id: StreamId,
-        fetch: Fetch,
-        response: &Headers,
+        mut fetch: Fetch,
+        received: &Headers,
         has_body: bool,
         now: Millis,
-    ) -> Result<(), Reason> {
-        let whole = whole_of(response);
-        let response = whole.as_ref().map_or(response, |(whole, _)| whole);
+    ) -> CacheStatus {
+        let whole = whole_of(received);
+        let response = whole.as_ref().map_or(received, |(whole, _)| whole);
         let announced = response
             .number("content-length")
             .filter(|_| response.status() != Some(204));
-        let begun = self.judge(&fetch, response, now).and_then(|head| {
+        let begun = self.judge(&mut fetch, response, now).and_then(|head| {
             let (length, largest) = (announced.unwrap_or(0), self.largest_body());
             let mut body = Body {
                 hold: self.allowances.captures.hold(0),
@@ -98,28 +98,26 @@ impl<H: Host> Worker<H> {
                 _ => Ok((head, body)),
             }
         });
-        let (head, body) = match begun {
-            Ok(begun) => begun,
+        let outcome = match begun {
+            Ok((head, body)) if has_body => {
+                let status = self.status_after(&fetch, received, Ok(()));
+                let capture = Capture { fetch, head, body };
+                self.streams
+                    .insert(id, Stream::Capturing(Box::new(capture)));
+                return status;
+            }
+            Ok((head, _)) => self.end_capture(&mut fetch, head, Body::default()),
             Err(reason) => {
                 self.end_unstored(&fetch, reason);
-                if let Some(length) = announced.filter(|_| {
-                    reason == Reason::Partial && fetch.request.headers.contains("range")
-                }) {
-                    self.streams.insert(
-                        id,
-                        Stream::Settling(Box::new((fetch, Sequel::Fill { length }))),
-                    );
+                if reason == Reason::Partial && fetch.request.headers.contains("range") {
+                    fetch.sequel = announced.map(|length| Sequel::FetchWhole { length });
                 }
-                return Err(reason);
+                Err(reason)
             }
         };
-        if !has_body {
-            return self.end_capture(id, fetch, head, Body::default());
-        }
-        let capture = Capture { fetch, head, body };
-        self.streams
-            .insert(id, Stream::Capturing(Box::new(capture)));
-        Ok(())
+        let status = self.status_after(&fetch, received, outcome);
+        self.keep_for_sequel(id, fetch);
+        status
     }
 
     pub(super) fn body_for(&self, head: &Head<Notes>) -> Body {
@@ -155,28 +153,27 @@ impl<H: Host> Worker<H> {
             self.streams.insert(id, Stream::Capturing(capture));
             return;
         }
-        let Capture { fetch, head, body } = *capture;
-        if let Err(reason) = self.end_capture(id, fetch, head, body) {
+        let Capture {
+            mut fetch,
+            head,
+            body,
+        } = *capture;
+        if let Err(reason) = self.end_capture(&mut fetch, head, body) {
             self.metrics.count_reason(reason);
         }
+        self.keep_for_sequel(id, fetch);
     }
 
     fn end_capture(
         &mut self,
-        id: StreamId,
-        fetch: Fetch,
+        fetch: &mut Fetch,
         head: Head<Notes>,
         body: Body,
     ) -> Result<(), Reason> {
-        let may_be_promoted =
-            self.settings.consistency == Consistency::Split && fetch.lease.is_some();
-        if head.freshness.stale_while_revalidate == 0 && !may_be_promoted {
-            return self.store_whole(&fetch, head, body, self.host.now());
+        if !self.needs_forwarded_request(fetch, &head) {
+            return self.store_whole(fetch, head, body, self.host.now());
         }
-        self.streams.insert(
-            id,
-            Stream::Settling(Box::new((fetch, Sequel::Store(Box::new((head, body)))))),
-        );
+        fetch.sequel = Some(Sequel::Store(Box::new((head, body))));
         Ok(())
     }
 
@@ -207,7 +204,9 @@ impl<H: Host> Worker<H> {
                 head.headers.set("content-length", length.to_string());
             }
             head.digest = (body.hashed > 0).then(|| body.hasher.finalize().into());
-            let digests = body.md5.map(|md5| md5.finalize().into()).zip(head.digest);
+            // A mirror's files are told apart by their URLs, so one endpoint's version is not entered.
+            let md5 = body.md5.filter(|_| fetch.endpoint_fields.is_empty());
+            let digests = md5.map(|md5| md5.finalize().into()).zip(head.digest);
             let mirrored = digests.map(|digests| (fields::version(&head.headers), digests));
             self.put(fetch, head, Rc::new(body.bytes), now).map(|()| {
                 mirrored

@@ -71,14 +71,13 @@ impl<H: Host> Worker<H> {
         });
     }
 
-    fn order(&self, task: Task, now: Millis) {
-        let order = link::field_key(&self.settings).seal(
-            DISK_FIELD,
-            &Order {
-                task,
-                expires: now + ORDER_LIFETIME,
-            },
-        );
+    fn order(&self, request: &Request, task: Task, now: Millis) {
+        let order = Order {
+            task,
+            expires: now + ORDER_LIFETIME,
+        };
+        let order =
+            link::field_key(&self.settings).seal(DISK_FIELD, &(order, self.variant_of(request)));
         self.host
             .set_header(Side::Request, DISK_FIELD, order.as_bytes());
     }
@@ -104,7 +103,7 @@ impl<H: Host> Worker<H> {
         if !conditional::if_range_holds(&request.headers, stored, now) {
             self.host.remove_header(Side::Request, "range");
         }
-        self.order(Task::Send(body), now);
+        self.order(request, Task::Send(body), now);
         let status = CacheStatus {
             key: request.shown_key(),
             detail: status.detail.or(Some(Reason::Disk)),
@@ -155,7 +154,7 @@ impl<H: Host> Worker<H> {
             return self.fetch(id, fetch);
         };
         self.count_miss();
-        self.order(Task::Keep(url), now);
+        self.order(&fetch.request, Task::Keep(url), now);
         self.streams.insert(id, Stream::ToDisk(Box::new(fetch)));
         Flow::Continue
     }

@@ -1,23 +1,29 @@
 //! Forwarding a request, and what its response means for the store (RFC 9111 sections 3 and 4.3).
 
-use std::rc::Rc;
-
+use super::fill::Sequel;
 use super::leases::Asked;
 use super::lookup::{Need, freshness_of};
 use super::refresh::Rewrite;
-use super::{
-    Flow, Found, Host, Metric, Notes, Object, Request, Side, Stream, StreamId, Worker, route_fields,
-};
-use crate::config::Settings;
+use super::{Flow, Found, Host, Metric, Notes, Request, Side, Stream, StreamId, Worker};
 use crate::consistency::{self, Lease};
 use crate::http::conditional::{self, CLIENT_CONDITIONS};
-use crate::http::freshness::{Freshness, initial_age};
+use crate::http::sharing::Requester;
 use crate::http::status::CacheStatus;
-use crate::http::storable::Exchange;
-use crate::http::{Headers, Purge, Reason, Scope, date, fields, range};
-use crate::store::{Fetched, Head, Ticket, Turn};
+use crate::http::{Headers, Purge, Reason, Scope, date, range};
+use crate::store::{Head, Ticket, Turn};
 use crate::tier;
 use crate::time::Millis;
+
+/// How a fetch gets its response.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    /// By a call or a notice, which Envoy shows nothing of beside the response.
+    Aside,
+    /// As the client's own request, by its route.
+    Route,
+    /// As the client's own request, from the node of the tier that owns the object.
+    Owner,
+}
 
 /// A request on its way to the origin.
 pub struct Fetch {
@@ -26,6 +32,13 @@ pub struct Fetch {
     pub ticket: Ticket,
     pub turn: Turn,
     pub requested: Millis,
+    pub way: Way,
+    /// Who the response is for. What comes to light on the way can make that more personal than the request.
+    pub requester: Requester,
+    /// The request fields that chose the endpoint, and so tell variants apart as Vary does.
+    pub endpoint_fields: Vec<String>,
+    /// What is left to do when the stream ends.
+    pub sequel: Option<Sequel>,
     /// Set when no client waits for the response.
     pub background: Option<Rewrite>,
     pub asked: Option<Asked>,
@@ -42,6 +55,10 @@ impl Fetch {
         requested: Millis,
     ) -> Self {
         Self {
+            way: Way::Aside,
+            requester: request.requester,
+            endpoint_fields: Vec::new(),
+            sequel: None,
             request,
             need,
             ticket,
@@ -56,20 +73,58 @@ impl Fetch {
     /// The stored response whose validators the request carries.
     pub fn validated(&self) -> Option<&Found> {
         self.need.stale.as_ref().filter(|stale| {
-            let head = &stale.object.head;
-            !head.notes.is_borrowed && conditional::has_validator(&head.headers)
+            let Head { headers, notes, .. } = &stale.object.head;
+            // Where leases promise that no read is stale, a validator that may be wrong will not do.
+            let is_unsure = (notes.lease.is_some() || self.asked.is_some())
+                && conditional::may_hide_a_change(headers, self.requested);
+            let has_validator = match self.need.fetched_for {
+                Some(_) => conditional::has_validator(headers),
+                None => headers.contains("etag"),
+            };
+            has_validator && !notes.is_borrowed && !is_unsure
         })
     }
 
-    /// The stored response that may stand in for an error.
-    pub fn fallback(&self, now: Millis) -> Option<&Found> {
-        let covers =
-            |stale: &&Found| freshness_of(stale).covers_error(&self.request.directives, now);
-        self.need
-            .stale
-            .as_ref()
-            .filter(|_| self.need.may_fall_back)
-            .filter(covers)
+    /// The conditions that ask the origin to confirm that response. A date is the same for every
+    /// user's version of a page, so it cannot confirm one that may be another user's.
+    pub fn conditions(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
+        let stored = self.validated().map(|stale| &stale.object.head.headers);
+        let conditions = stored.into_iter().flat_map(conditional::conditions_for);
+        conditions.filter(|&(name, _)| self.need.fetched_for.is_some() || name == "if-none-match")
+    }
+
+    /// That response, if the answer to a HEAD has the same validators.
+    pub fn confirmed_by(&self, head: &Headers) -> Option<&Found> {
+        let is_repeated = |(condition, value): (&str, &[u8])| {
+            head.get(if condition == "if-none-match" {
+                "etag"
+            } else {
+                "last-modified"
+            }) == Some(value)
+        };
+        let is_same =
+            |stale: &&Found| conditional::describes_same_content(&stale.object.head.headers, head);
+        self.validated()
+            .filter(is_same)
+            .filter(|_| self.conditions().any(is_repeated))
+    }
+
+    /// The stored response that this one supersedes. What a user gets says nothing of what others would.
+    pub fn replaced(&self) -> Option<&Found> {
+        let is_as_personal = self
+            .need
+            .fetched_for
+            .is_none_or(|stored| stored >= self.requester);
+        self.need.stale.as_ref().filter(|_| is_as_personal)
+    }
+
+    /// The stored response that may stand in for an error, with its time to live.
+    pub fn fallback(&self, now: Millis) -> Option<(&Found, i64)> {
+        let freshness = self
+            .need
+            .fallback
+            .filter(|freshness| freshness.covers_error(&self.request.directives, now))?;
+        Some((self.need.stale.as_ref()?, freshness.ttl_seconds(now)))
     }
 
     /// Whether the origin made the stored response after this one, which a peer has handed on.
@@ -88,8 +143,8 @@ impl Fetch {
         self.validated().is_some() || (fills && !matches!(self.turn, Turn::Pass { .. }))
     }
 
-    pub fn class(&self, settings: &Settings) -> u32 {
-        self.request.class(settings) | u32::from(self.background.is_some()) << 31
+    pub fn class(&self) -> u32 {
+        self.request.class() | u32::from(self.background.is_some()) << 31
     }
 
     pub fn status(&self, code: u16) -> CacheStatus {
@@ -116,6 +171,9 @@ impl<H: Host> Worker<H> {
 
     pub(super) fn fetch(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
         self.count_miss();
+        if fetch.way == Way::Aside {
+            fetch.way = Way::Route;
+        }
         if fetch.request.is_from_peer {
             self.host
                 .set_header(Side::Request, tier::TO_FIELD, tier::ORIGIN.as_bytes());
@@ -130,10 +188,8 @@ impl<H: Host> Worker<H> {
                 .filter(|name| fetch.request.headers.contains(name));
             present.for_each(|name| self.host.remove_header(Side::Request, name));
         }
-        if let Some(stale) = fetch.validated() {
-            for (name, value) in conditional::conditions_for(&stale.object.head.headers) {
-                self.host.set_header(Side::Request, name, value);
-            }
+        for (name, value) in fetch.conditions() {
+            self.host.set_header(Side::Request, name, value);
         }
         self.streams.insert(id, Stream::Fetching(Box::new(fetch)));
         Flow::Continue
@@ -145,30 +201,24 @@ impl<H: Host> Worker<H> {
             self.host.remove_header(Side::Response, consistency::FIELD);
         }
         let code = response.status().unwrap_or_default();
-        let status = fetch.status(code);
 
         if let Some(stale) = fetch.validated().filter(|_| code == 304).cloned() {
-            let (object, outcome) = self.freshen(&fetch, &stale, &response, now);
-            let status = CacheStatus {
-                stored: outcome.is_ok(),
-                detail: outcome.err().or(status.detail),
-                ..status
-            };
-            return self.deliver_instead(id, &fetch.request, &object, &response, status, now);
+            let (object, outcome) = self.freshen(&mut fetch, &stale, &response, now);
+            let status = self.status_after(&fetch, &response, outcome);
+            let flow = self.deliver_instead(id, &fetch.request, &object, &response, status, now);
+            self.keep_for_sequel(id, fetch);
+            return flow;
         }
-        let is_in_memory = |stale: &&Found| stale.object.head.notes.on_disk.is_none();
-        if let Some(stale) = fetch
-            .fallback(now)
-            .filter(|_| is_origin_error(code))
-            .filter(is_in_memory)
+        if let Some((stale, ttl)) = fetch.fallback(now)
+            && is_origin_error(code)
+            && stale.object.head.notes.on_disk.is_none()
         {
             self.store.note_hit(stale, now);
             self.release(&fetch, false);
-            let ttl = Some(freshness_of(stale).ttl_seconds(now));
             let status = CacheStatus {
-                ttl,
+                ttl: Some(ttl),
                 detail: Some(Reason::StaleIfError),
-                ..status
+                ..fetch.status(code)
             };
             return self.deliver_instead(id, &fetch.request, &stale.object, &response, status, now);
         }
@@ -181,21 +231,19 @@ impl<H: Host> Worker<H> {
         }
         let is_unwanted = fetch.hides_client_conditions()
             && conditional::is_not_modified(&fetch.request.headers, &response, now);
-        let outcome = if code == 304 {
+        let status = if code == 304 {
             // The client's own conditions drew it, and it says nothing of what a 200 would be like.
             self.release(&fetch, false);
-            Err(Reason::Status)
+            self.status_after(&fetch, &response, Err(Reason::Status))
         } else if fetch.request.is_head() {
-            self.learn_from_head(&fetch, &response, now)
+            let outcome = self.learn_from_head(&mut fetch, &response, now);
+            let status = self.status_after(&fetch, &response, outcome);
+            self.keep_for_sequel(id, fetch);
+            status
         } else {
             self.begin_capture(id, fetch, &response, has_body, now)
         };
-        let status = CacheStatus {
-            stored: outcome.is_ok(),
-            detail: outcome.err().or(status.detail),
-            ..status
-        };
-        if is_unwanted && (outcome.is_err() || !has_body) {
+        if is_unwanted && (!status.stored || !has_body) {
             return self.deliver_not_modified(&response, has_body, &status);
         }
         self.annotate(&status);
@@ -208,7 +256,7 @@ impl<H: Host> Worker<H> {
             freshness_of(stale).ttl_seconds(now) > 0
                 && !conditional::describes_same_content(&stale.object.head.headers, response)
         };
-        if fetch.request.is_from_peer && fetch.need.stale.as_ref().is_some_and(is_overtaken) {
+        if fetch.request.is_from_peer && fetch.replaced().is_some_and(is_overtaken) {
             self.broadcast(
                 &[Purge::hard(Scope::Url(fetch.request.key.url.clone()))],
                 None,
@@ -216,146 +264,65 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    /// Updates a stored response from a 304 or a HEAD response (RFC 9111 section 4.3.4), and gives
-    /// the result as this client is to see it.
-    pub(super) fn freshen(
-        &mut self,
+    /// `Cache-Status` for a response that was stored or not.
+    pub(super) fn status_after(
+        &self,
         fetch: &Fetch,
-        stale: &Found,
         response: &Headers,
-        now: Millis,
-    ) -> (Rc<Object>, Result<(), Reason>) {
-        self.metrics.count(Metric::Revalidations);
-        let Object { head: old, body } = &*stale.object;
-        let headers = fields::updated(&old.headers, response);
-        let added_by_envoy = route_fields::merged(
-            &old.notes.added_by_envoy,
-            route_fields::added_by_envoy(response),
-        );
-        let outcome = match self.judge(fetch, &headers, now) {
-            Ok(mut head) => {
-                head.digest = old.digest;
-                head.notes.rewrite = old.notes.rewrite.clone();
-                head.notes.added_by_envoy = added_by_envoy.clone();
-                self.put(fetch, head, body.clone(), now)
+        outcome: Result<(), Reason>,
+    ) -> CacheStatus {
+        let status = fetch.status(response.status().unwrap_or_default());
+        let (request, detail) = (&fetch.request, outcome.err().or(status.detail));
+        let cause = match detail {
+            _ if !request.is_debugged() => None,
+            Some(Reason::Authorization | Reason::Credentials) => {
+                request.credential_name(&self.settings)
             }
-            Err(reason) => Err(reason),
+            Some(Reason::Cookie) => Some("cookie".into()),
+            Some(Reason::VaryRewritten) => {
+                let mut names = response
+                    .list("vary")
+                    .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase());
+                names.find(|name| self.rewritten.has(&request.route, name))
+            }
+            _ => None,
         };
-        outcome.unwrap_or_else(|reason| self.end_unstored(fetch, reason));
-        let initial_age = initial_age(response, fetch.requested, now);
-        let head = Head {
-            freshness: Freshness {
-                received: now,
-                initial_age,
-                ..old.freshness
-            },
-            notes: Notes {
-                added_by_envoy,
-                ..Notes::default()
-            },
-            headers: headers.iter().filter(|(name, _)| *name != b"age").collect(),
-            ..old.clone()
-        };
-        (
-            Rc::new(Object {
-                head,
-                body: body.clone(),
-            }),
-            outcome,
-        )
+        CacheStatus {
+            stored: outcome.is_ok(),
+            detail,
+            cause,
+            ..status
+        }
     }
 
     /// RFC 9111 section 4.3.5.
     fn learn_from_head(
         &mut self,
-        fetch: &Fetch,
+        fetch: &mut Fetch,
         response: &Headers,
         now: Millis,
     ) -> Result<(), Reason> {
         if let Some(stale) = fetch
             .need
             .stale
-            .as_ref()
+            .clone()
             .filter(|_| response.status() == Some(200))
         {
-            if !stale.object.head.notes.is_borrowed
-                && conditional::describes_same_content(&stale.object.head.headers, response)
-            {
-                return self.freshen(fetch, stale, response, now).1;
+            let Head { headers, notes, .. } = &stale.object.head;
+            let is_same =
+                !notes.is_borrowed && conditional::describes_same_content(headers, response);
+            // An equal length is enough for RFC 9111, but shows neither whose a response is nor that a lease may rest on it.
+            let needs_validator =
+                fetch.lease.is_some() || fetch.need.fetched_for != Some(fetch.requester);
+            if is_same && (!needs_validator || fetch.confirmed_by(response).is_some()) {
+                return self.freshen(fetch, &stale, response, now).1;
             }
-            self.store.remove(stale);
+            if !is_same && fetch.replaced().is_some() {
+                self.store.remove(&stale);
+            }
         }
         self.release(fetch, true);
         Err(Reason::Head)
-    }
-
-    /// What would be kept of a response, if it may be stored.
-    pub(super) fn judge(
-        &self,
-        fetch: &Fetch,
-        response: &Headers,
-        now: Millis,
-    ) -> Result<Head<Notes>, Reason> {
-        let request = &fetch.request;
-        if request.directives.no_store {
-            return Err(Reason::RequestNoStore);
-        }
-        let exchange = Exchange {
-            request: &request.headers,
-            response,
-            requested: fetch.requested,
-            received: now,
-            leased: matches!(fetch.lease, Some(Lease::Granted { .. })),
-        };
-        let storable = exchange.judge(&self.settings, request.rule(&self.settings))?;
-
-        Ok(Head {
-            key: request.key.clone(),
-            selector: storable.selector,
-            tags: storable.tags,
-            freshness: storable.freshness,
-            headers: storable.headers,
-            digest: None,
-            notes: Notes {
-                lease: fetch.lease,
-                rewrite: fetch.background.clone(),
-                added_by_envoy: route_fields::added_by_envoy(response),
-                ..Notes::default()
-            },
-        })
-    }
-
-    /// On success this also ends the fetch.
-    pub(super) fn put(
-        &mut self,
-        fetch: &Fetch,
-        head: Head<Notes>,
-        body: Rc<Vec<u8>>,
-        now: Millis,
-    ) -> Result<(), Reason> {
-        if self.peering.is_some() && fetch.has_newer_than(&head) {
-            return Err(Reason::Superseded);
-        }
-        let is_new_body = fetch
-            .need
-            .stale
-            .as_ref()
-            .is_none_or(|stale| stale.object.head.digest != head.digest);
-        let (length, max_variants) = (body.len() as u64, self.settings.max_variants);
-        let fetched = Fetched {
-            head,
-            body,
-            ticket: fetch.ticket,
-            requested: fetch.requested,
-            max_variants,
-        };
-        let stored = self.store.put(fetched, fetch.turn.claim(), now)?;
-        self.metrics.count(Metric::Stores);
-        if stored.body_was_held && is_new_body {
-            self.metrics.add(Metric::BytesNotStored, length);
-        }
-        self.wake(&stored.waiting, &fetch.ticket);
-        Ok(())
     }
 
     /// Ends a fetch whose response is not stored.
@@ -365,22 +332,32 @@ impl<H: Host> Worker<H> {
         // outlive it under a stale window. While that is fresh, though, it stays (RFC 9111 section 4).
         let supersedes = matches!(
             reason,
-            NoStore | Private | SetCookie | VaryStar | NoLifetime | TooLarge | Partial
+            NoStore
+                | Private
+                | SetCookie
+                | VaryStar
+                | VaryRewritten
+                | Destination
+                | NoLifetime
+                | TooLarge
+                | Partial
         );
         let is_outdated =
             |stale: &&Found| supersedes && freshness_of(stale).ttl_seconds(self.host.now()) <= 0;
-        if let Some(stale) = fetch.need.stale.as_ref().filter(is_outdated) {
+        if let Some(stale) = fetch.replaced().filter(is_outdated) {
             self.store.remove(stale);
         }
-        let says_nothing_of_the_next =
-            matches!(reason, Incomplete | Purged | Superseded | RequestNoStore);
+        let says_nothing_of_the_next = matches!(
+            reason,
+            Incomplete | Purged | Superseded | RequestNoStore | Peer
+        );
         self.release(fetch, !says_nothing_of_the_next);
     }
 
     /// Wakes those who wait for a fetch. If its failure `is_lasting`, later requests do not wait.
     pub(super) fn release(&mut self, fetch: &Fetch, is_lasting: bool) {
         let now = self.host.now();
-        let class = || fetch.class(&self.settings);
+        let class = || fetch.class();
         let is_news = is_lasting && !fetch.turn.is_known_to_pass(now);
         let (claim, pass) = (fetch.turn.claim(), is_news.then(class));
         if claim.is_some() || pass.is_some() {

@@ -1,5 +1,7 @@
 //! What passes between the cache and the proxy that it runs in.
 
+use std::net::SocketAddr;
+
 use super::metrics::Kind;
 use crate::http::Headers;
 use crate::store::{Queue, SharedData};
@@ -52,6 +54,18 @@ pub trait Host: SharedData + Clone {
     /// False if the stream is gone.
     fn focus(&self, stream: StreamId) -> bool;
     fn route(&self) -> Route;
+    /// What filters have noted about the request, as an `envoy.config.core.v3.Metadata` message.
+    fn metadata(&self) -> Vec<u8> {
+        Vec::new()
+    }
+    /// The address that the request was meant for before the proxy took it.
+    fn destination(&self) -> Option<SocketAddr> {
+        None
+    }
+    /// The address that the response came from.
+    fn endpoint(&self) -> Option<SocketAddr> {
+        None
+    }
     fn headers(&self, side: Side) -> Headers;
     fn set_headers(&self, side: Side, headers: &Headers);
     fn add_header(&self, side: Side, name: &str, value: &[u8]);
@@ -72,6 +86,12 @@ pub trait Host: SharedData + Clone {
         body: &[u8],
         timeout: Millis,
     ) -> Option<CallId>;
+    /// A queue for this filter, from a host that gave it none at the start.
+    fn open_queue(&self) -> Option<Queue> {
+        None
+    }
+    /// Gives back what [`Host::open_queue`] gave.
+    fn close_queue(&self, _queue: Queue) {}
     /// Has the owner of `queue` look again at the requests that wait for `key`.
     fn wake(&self, queue: Queue, key: u64);
 

@@ -1,20 +1,32 @@
 //! The cache key: which requests may share a response.
 
-use super::Route;
-use crate::config::{KeyRule, Match, QueryRule, Rule};
+use std::hash::{Hash, Hasher};
+
+use siphasher::sip::SipHasher13;
+
+use super::metadata::Authentication;
+use super::{Route, rules};
+use crate::config::{Credentials, QueryRule, Rule, Settings};
+use crate::http::credentials::{CONCEALED, conceal, is_personal, looks_secret};
 use crate::http::fields::{split, split_once, starts_with_ignoring_case};
-use crate::http::{Headers, Reason, Url, percent_decode};
+use crate::http::sharing::{has_unkeyed_cookies, unkeyed_credentials};
+use crate::http::{Headers, Reason, Url, cookies, percent_decode};
 use crate::store::Key;
 
+/// Names the line of a key that sets one user's copy apart.
+const CREDENTIALS: &[u8] = b":credentials";
+/// A keyed cookie with a value this long may be a session's, whatever its name.
+const SECRET_LENGTH: usize = 16;
 pub const MAX_KEY_BYTES: usize = 8 * 1024;
 
 /// Fields by which a client can change a response although no Vary names them: frameworks take them
-/// for the URL or the method, and Envoy's CORS filter echoes Origin.
+/// for the URL or the method, Envoy's CORS filter echoes Origin, and one chooses Envoy's endpoint.
 pub fn is_always_keyed(name: &[u8]) -> bool {
     matches!(
         name,
         b":scheme"
             | b"origin"
+            | b"x-envoy-original-dst-host"
             | b"x-forwarded-host"
             | b"x-forwarded-port"
             | b"x-forwarded-prefix"
@@ -39,45 +51,37 @@ pub fn url(request: &Headers) -> Result<Url, Reason> {
     Ok(Url::new(scheme(request), authority, target))
 }
 
-/// The position of the first rule that matches.
-pub fn matching_rule(rules: &[Rule], method: &[u8], url: &Url) -> Result<Option<usize>, Reason> {
-    first_match(rules.iter().map(|rule| &rule.matching), method, url)
+/// Tells settings apart, in the same way on every worker.
+pub fn fingerprint(settings: impl Hash) -> u32 {
+    let mut hasher = SipHasher13::new();
+    settings.hash(&mut hasher);
+    hasher.finish() as u32
 }
 
-pub fn first_match<'a>(
-    mut candidates: impl ExactSizeIterator<Item = &'a Match>,
-    method: &[u8],
-    url: &Url,
-) -> Result<Option<usize>, Reason> {
-    if candidates.len() == 0 {
-        return Ok(None);
-    }
-    let path = percent_decode(url.path());
-    let path = String::from_utf8_lossy(&path);
-    let is_dot_segment = |segment: &str| matches!(segment.split(';').next(), Some("." | ".."));
-    if path.split(['/', '\\']).any(is_dot_segment) {
-        return Err(Reason::AmbiguousPath);
-    }
-    Ok(candidates.position(|wanted| {
-        wanted
-            .host
-            .as_ref()
-            .is_none_or(|host| host.matches(&url.host) || host.matches(url.host_name()))
-            && wanted
-                .path
-                .as_ref()
-                .is_none_or(|pattern| pattern.matches(&path))
-            && (wanted.methods.is_empty()
-                || wanted.methods.iter().any(|name| name.as_bytes() == method))
-    }))
-}
-
-pub fn build(url: Url, request: &Headers, route: &Route, rule: &KeyRule) -> Result<Key, Reason> {
-    let key = Key {
-        url: keyed_url(url, &rule.query),
-        extras: extras(request, rule),
+pub fn build(
+    url: Url,
+    request: &Headers,
+    route: &Route,
+    authentication: Option<&Authentication>,
+    settings: &Settings,
+    rule: &Rule,
+) -> Result<Key, Reason> {
+    let mut key = Key {
+        url: keyed_url(url, &rule.key.query),
+        extras: extras(request, settings, rule),
         partition: partition(request, route),
     };
+    if rule.credentials == Credentials::Partition {
+        push_credentials(&mut key.extras, request, authentication, settings, rule);
+    }
+    // What such a rule allows must not reach the requests for the same URL that it does not match.
+    if rule.matching.reads_fields() {
+        push_line(
+            &mut key.partition,
+            b":match",
+            &fingerprint(&rule.matching).to_string().into_bytes(),
+        );
+    }
     if length(&key) > MAX_KEY_BYTES {
         Err(Reason::Uri)
     } else {
@@ -126,8 +130,26 @@ pub fn keyed_url(url: Url, rule: &QueryRule) -> Url {
     Url { target, ..url }
 }
 
-pub fn has_extras(rule: &KeyRule) -> bool {
-    !rule.headers.is_empty() || rule.cookies.as_ref().is_some_and(|names| !names.is_empty())
+/// Whether the rule keys on headers or cookies.
+pub fn has_extras(rule: &Rule) -> bool {
+    !rule.key.headers.is_empty()
+        || rule
+            .key
+            .cookies
+            .as_ref()
+            .is_some_and(|names| !names.is_empty())
+}
+
+/// Whether the rule can spread a URL's objects over the store's pages, so that purging it takes a ban.
+pub fn spreads(rule: &Rule) -> bool {
+    has_extras(rule) || rule.credentials == Credentials::Partition
+}
+
+/// Whether the key is that of one user's credentials.
+pub fn is_partitioned(key: &Key) -> bool {
+    key.extras
+        .split(|&byte| byte == b'\n')
+        .any(|line| line.starts_with(CREDENTIALS))
 }
 
 /// No name or value can hold a line feed, so lines cannot be confused.
@@ -138,32 +160,63 @@ pub fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     out.push(b'\n');
 }
 
-fn extras(request: &Headers, rule: &KeyRule) -> Vec<u8> {
+/// Clients send fields in any order, but the lines of one field keep theirs.
+fn by_name<'a>(fields: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> Vec<(&'a [u8], &'a [u8])> {
+    let mut fields: Vec<_> = fields.collect();
+    fields.sort_by_key(|&(name, _)| name);
+    fields
+}
+
+fn extras(request: &Headers, settings: &Settings, rule: &Rule) -> Vec<u8> {
     let mut out = Vec::new();
-    for name in &rule.headers {
-        request
-            .lines(name)
-            .for_each(|value| push_line(&mut out, name.as_bytes(), value));
+    for pattern in &rule.key.headers {
+        let keyed = request
+            .iter()
+            .filter(|(name, _)| !name.starts_with(b":") && rules::matches(pattern, name));
+        for (name, value) in by_name(keyed) {
+            if is_personal(name, &settings.credential_headers) {
+                push_line(&mut out, name, conceal(value).as_bytes());
+            } else {
+                push_line(&mut out, name, value);
+            }
+        }
     }
-    for name in rule.cookies.iter().flatten() {
-        let cookies = request
-            .lines("cookie")
-            .flat_map(|line| line.split(|&byte| byte == b';'));
-        // Origins differ on where a cookie ends, so whatever could be read as this one counts.
-        let could_be_it = |cookie: &&[u8]| {
-            let starts = cookie.split(|byte| b" \t,\"".contains(byte));
-            starts
-                .map(|start| split_once(start, b'=').map_or(start, |(name, _)| name))
-                .any(|start| {
-                    percent_decode(&String::from_utf8_lossy(start))
-                        .eq_ignore_ascii_case(name.as_bytes())
-                })
-        };
-        cookies
-            .filter(could_be_it)
-            .for_each(|cookie| push_line(&mut out, b":cookie", cookie.trim_ascii()));
+    for pattern in rule.key.cookies.iter().flatten() {
+        for cookie in cookies::all(request).filter(|cookie| cookies::may_be_named(cookie, pattern))
+        {
+            let (name, value) = split_once(cookie, b'=').unwrap_or((cookie, &[]));
+            if looks_secret(name) || value.len() >= SECRET_LENGTH {
+                push_line(
+                    &mut out,
+                    &[b":cookie ", name].concat(),
+                    conceal(cookie).as_bytes(),
+                );
+            } else {
+                push_line(&mut out, b":cookie", cookie);
+            }
+        }
     }
     out
+}
+
+/// Adds one digest of all that could make the response personal, if the request has any such thing.
+fn push_credentials(
+    extras: &mut Vec<u8>,
+    request: &Headers,
+    authentication: Option<&Authentication>,
+    settings: &Settings,
+    rule: &Rule,
+) {
+    let mut secrets: Headers = by_name(unkeyed_credentials(request, settings, rule))
+        .into_iter()
+        .collect();
+    if has_unkeyed_cookies(request, rule) {
+        secrets.extend(request.lines("cookie").map(|line| ("cookie", line)));
+    }
+    secrets.extend(authentication.map(|found| (":metadata", &found.claims)));
+    if !secrets.is_empty() {
+        push_line(extras, CREDENTIALS, conceal(&secrets.encode()).as_bytes());
+    }
 }
 
 fn partition(request: &Headers, route: &Route) -> Vec<u8> {
@@ -204,7 +257,14 @@ pub fn portable_partition(key: &Key) -> Option<&str> {
 
 /// The key as `Cache-Status` shows it to a client that asks. Routes and clusters are not its business.
 pub fn describe(key: &Key, request: &Headers) -> String {
-    let extras = String::from_utf8_lossy(&key.extras).replace(":cookie=", "cookie ");
-    let extras: String = extras.lines().flat_map(|line| [" + ", line]).collect();
-    format!("{}://{}{extras}", scheme(request), key.url)
+    let mut text = format!("{}://{}", scheme(request), key.url);
+    for line in String::from_utf8_lossy(&key.extras).lines() {
+        let line = line.replacen(":cookie=", "cookie ", 1);
+        let line = line.trim_start_matches(':');
+        match line.split_once(CONCEALED) {
+            Some((name, _)) => text.extend([" + ", name, "(hidden)"]),
+            None => text.extend([" + ", line]),
+        }
+    }
+    text
 }

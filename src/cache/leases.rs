@@ -1,31 +1,34 @@
 //! The cache's part in the lease protocol: asking with each fetch, and keeping the poll going.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-
-use super::capture::Body;
 use super::fetch::Fetch;
-use super::lookup::{Need, freshness_of};
-use super::{Call, Found, Host, Metric, Reply, Request, Worker, key, link};
-use crate::config::{Consistency, Cost, Settings};
+use super::lookup::freshness_of;
+use super::{Call, Found, Host, Metric, Reply, Worker, key, link};
+use crate::config::{Consistency, Cost, Duration, Settings};
 use crate::consistency::{
-    self, Answer, Ask, Claim, Delivery, FIELD, FieldKey, Holder, Id, Lease, Notice, POLL_PATH,
-    Reader, Tally, Terms, Verdict, Version,
+    self, Answer, Ask, Asking, Claim, Delivery, FIELD, FieldKey, Holder, Id, Lease, MAX_URL,
+    Notice, POLL_PATH, Reader, Revocations, Tally, Terms, Verdict,
 };
 use crate::http::Headers;
 use crate::http::directives::RequestDirectives;
 use crate::http::freshness::Reuse;
-use crate::http::status::Forward;
-use crate::store::{Contention, Ticket, Turn};
+use crate::http::sharing::Requester;
+use crate::store::{self, Contention, Place, Ticket, Turn};
 use crate::time::Millis;
 
-const RECORD: &str = "holder";
+/// A module of the first release may still be draining on the same store. It would misapply this one's
+/// notices, so each holds its leases under a record, and thus an id, of its own.
+pub const RECORD: &str = "holder-2";
+const REVOCATIONS: &str = "revocations";
+/// Written after [`REVOCATIONS`], which is too large to read on every hit.
+const REVOCATIONS_STAMP: Place = Place::Stamp(u8::MAX);
 
 pub struct Leasing {
-    reader: Reader,
+    pub reader: Reader,
     key: FieldKey,
     /// The monotonic time of the lookup in progress.
     clock: Millis,
+    revocations: Revocations,
+    revocations_stamp: Option<store::Version>,
 }
 
 impl Leasing {
@@ -34,7 +37,17 @@ impl Leasing {
             reader: Reader::new(settings.consistency, &settings.leases),
             key: link::field_key(settings),
             clock: 0,
+            revocations: Revocations::default(),
+            revocations_stamp: None,
         })
+    }
+
+    pub fn revocations(&mut self, host: &impl Host) -> &Revocations {
+        let stamp = Some(host.read(REVOCATIONS_STAMP).1);
+        if std::mem::replace(&mut self.revocations_stamp, stamp) != stamp {
+            self.revocations = host.record(REVOCATIONS).unwrap_or_default();
+        }
+        &self.revocations
     }
 
     pub fn count_read(&mut self, bytes_saved: Option<u64>, is_leased: bool) {
@@ -49,9 +62,22 @@ impl Leasing {
 /// A request for a lease, as its answer must be matched with it.
 #[derive(Clone, Copy)]
 pub struct Asked {
-    id: Id,
-    terms: Terms,
-    time: Millis,
+    pub id: Id,
+    pub terms: Terms,
+    pub time: Millis,
+    pub asking: Asking,
+}
+
+impl Fetch {
+    /// The answer to its request for a lease. An error ends with no write, so none is leased.
+    pub fn lease_on(&self, response: &Headers) -> Option<Lease> {
+        match (self.lease, self.asked) {
+            (Some(_), Some(asked)) if response.status() >= Some(400) => {
+                Some(Lease::new(Answer::Declined, asked.terms, asked.time))
+            }
+            (lease, _) => lease,
+        }
+    }
 }
 
 impl<H: Host> Worker<H> {
@@ -92,9 +118,8 @@ impl<H: Host> Worker<H> {
     ) -> Verdict {
         let Some(leasing) = &mut self.leasing else {
             // Earlier settings may have left a leased response, of whose revocation nobody hears.
-            let was_leased = found.is_some_and(|found| {
-                matches!(found.object.head.notes.lease, Some(Lease::Granted { .. }))
-            });
+            let was_leased = found
+                .is_some_and(|found| found.object.head.notes.lease.is_some_and(Lease::is_granted));
             return if was_leased {
                 Verdict::Validate
             } else {
@@ -119,15 +144,27 @@ impl<H: Host> Worker<H> {
                 cost_per_byte: cost / worth.size as f32,
             }
         });
-        match leasing
+        let verdict = leasing
             .reader
-            .read(ticket.key_hash(), facts.as_ref(), leasing.clock)
-        {
-            Verdict::Leased if found.is_some_and(|found| found.stale_since().is_some()) => {
-                Verdict::Validate
+            .read(ticket.key_hash(), facts.as_ref(), leasing.clock);
+        let Some(found) = found.filter(|_| self.settings.consistency.uses_leases()) else {
+            return verdict;
+        };
+        let notes = &found.object.head.notes;
+        let is_strict = self.settings.consistency == Consistency::Invalidate;
+        let is_void = match notes.provenance.and_then(|provenance| provenance.asking) {
+            // Nothing is known of its origin, which may grant leases and confirm writes.
+            None => is_strict || verdict == Verdict::Leased,
+            // A revocation is a soft purge, but opens no stale window.
+            Some(_) if notes.lease.is_some() && found.stale_since().is_some() => true,
+            Some(asking) if verdict == Verdict::Leased => {
+                leasing.revocations(&self.host).have_voided(asking)
             }
-            verdict => verdict,
-        }
+            Some(asking) => {
+                is_strict && leasing.revocations(&self.host).have_newcomer_since(asking)
+            }
+        };
+        if is_void { Verdict::Validate } else { verdict }
     }
 
     /// The `Cache-Lease` field for a fetch, if it is to have one.
@@ -136,22 +173,46 @@ impl<H: Host> Worker<H> {
             .leasing
             .as_mut()
             .filter(|_| self.settings.consistency.uses_leases())?;
-        let time = self.host.monotonic();
+        let (time, key) = (self.host.monotonic(), &fetch.request.key);
+        let is_wasted = fetch.request.rule(&self.settings).max_lease == Some(Duration(0))
+            || (fetch.requester != Requester::Anonymous && matches!(fetch.turn, Turn::Pass { .. }));
+        let terms = match is_wasted {
+            true => Terms::Probe,
+            false => leasing.reader.terms(fetch.ticket.key_hash(), time)?,
+        };
+        // Whichever filter of this store gets the notice must find the object, whatever its own rules.
+        let partition = key::portable_partition(key).unwrap_or_default();
+        let (url, partition) = match Notice::name_of(&key.url) {
+            Some(url) if key.extras.is_empty() && url.len() + partition.len() <= MAX_URL => {
+                (url, partition)
+            }
+            _ => (Id(fetch.ticket.key_hash()).to_string(), ""),
+        };
         let ask = Ask {
             id: Id(self.host.random()),
             cache: leasing.reader.holder().id(),
-            url: Notice::name_of(&fetch.request.key.url)?,
-            key: key::portable_partition(&fetch.request.key)
-                .unwrap_or_default()
-                .to_owned(),
-            terms: leasing.reader.terms(fetch.ticket.key_hash(), time)?,
+            url,
+            key: partition.to_owned(),
+            terms,
         };
         fetch.asked = Some(Asked {
             id: ask.id,
-            terms: ask.terms,
+            terms,
             time,
+            asking: leasing.revocations(&self.host).asking(),
         });
         ask.to_field(&leasing.key)
+    }
+
+    /// When this returns, every worker's next read sees the change.
+    pub(super) fn update_revocations(
+        &self,
+        change: impl Fn(&mut Revocations),
+    ) -> Result<(), Contention> {
+        self.host
+            .update_record(REVOCATIONS, Revocations::default, change)?;
+        self.host.write(REVOCATIONS_STAMP, &[], None);
+        Ok(())
     }
 
     /// Takes the answer out of a response, and says whether there was a field to take.
@@ -159,19 +220,16 @@ impl<H: Host> Worker<H> {
         let Some(field) = response.get(FIELD) else {
             return false;
         };
-        let read = |asked: Asked| {
-            Some(Lease::new(
-                Answer::parse(field, asked.id)?,
-                asked.terms,
-                asked.time,
-            ))
-        };
-        fetch.lease = fetch.asked.and_then(read);
+        if let Some(asked) = &mut fetch.asked {
+            // An answer to another request, which a cache in between has replayed, still shows that the origin grants leases.
+            let answer = Answer::parse(field, asked.id).unwrap_or(Answer::Declined);
+            asked.asking = asked.asking.answered_by(Answer::service_in(field));
+            fetch.lease = Some(Lease::new(answer, asked.terms, asked.time));
+        }
         response.remove(FIELD);
         if let (Some(lease), Some(leasing)) = (fetch.lease, &mut self.leasing) {
             leasing.reader.tally.count_lease(lease);
-            let is_granted = matches!(lease, Lease::Granted { .. });
-            self.metrics.count(if is_granted {
+            self.metrics.count(if lease.is_granted() {
                 Metric::LeasesGranted
             } else {
                 Metric::LeasesDeclined
@@ -245,51 +303,5 @@ impl<H: Host> Worker<H> {
         }
         // The next poll is the acknowledgement that a write waits for, so it goes at once.
         self.update_holder(|holder| holder.complete(claim, &delivery));
-    }
-
-    fn apply_notice(
-        &mut self,
-        notice: &Notice,
-        claim: &Claim,
-        delivery: &Delivery,
-    ) -> Result<(), Contention> {
-        if let Notice::Update(version) = notice
-            && self.store_version(version, claim, delivery).is_some()
-        {
-            self.metrics.count(Metric::Updates);
-        }
-        notice.purge().map_or(Ok(()), |purge| self.purge(&purge))
-    }
-
-    fn store_version(
-        &mut self,
-        version: &Version,
-        claim: &Claim,
-        delivery: &Delivery,
-    ) -> Option<()> {
-        let request = Request::plain(Notice::url_of(&version.url), &version.key, &self.settings)?;
-        let (now, ticket) = (self.host.now(), self.store.ticket(&request.key));
-        // A later poll may have revoked this version already. Any after this check spoils the ticket.
-        self.host
-            .record::<Holder>(RECORD)
-            .filter(|holder| holder.honours(claim))?;
-        let lease = claim.lease_on(version, delivery);
-        let fetch = Fetch {
-            lease: Some(lease),
-            ..Fetch::new(
-                request,
-                Need::miss(Forward::UriMiss, None),
-                ticket,
-                Turn::Alone,
-                now,
-            )
-        };
-        let mut response = Headers::from([(":status", "200")]);
-        response.extend(version.headers.iter().map(|(name, value)| (name, value)));
-        let (head, mut body) = (self.judge(&fetch, &response, now).ok()?, Body::default());
-        body.append(BASE64_STANDARD.decode(version.body.as_bytes()).ok()?);
-        self.store_whole(&fetch, head, body, now).ok()?;
-        self.leasing.as_mut()?.reader.tally.count_lease(lease);
-        Some(())
     }
 }

@@ -2,13 +2,16 @@
 
 use super::fetch::Fetch;
 use super::peers::Errand;
-use super::{Flow, Found, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, key};
+use super::reuse::{self, Decision, Reader, Serving, Stored, Validation};
+use super::{
+    Flow, Found, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, key, rewritten,
+};
 use crate::consistency::{Lease, Verdict};
 use crate::dedup::wire::{OnDisk, RELAY_FIELD};
-use crate::http::freshness::{Freshness, Reuse};
+use crate::http::freshness::Freshness;
+use crate::http::sharing::{Requester, Terms};
 use crate::http::status::{CacheStatus, Forward};
-use crate::http::storable::has_unkeyed_cookies;
-use crate::http::{Headers, Reason};
+use crate::http::{Headers, Reason, storable};
 use crate::store::{Ticket, Turn};
 use crate::time::Millis;
 
@@ -63,9 +66,8 @@ impl Read {
 /// A stored response that answers a request as it is.
 struct Hit {
     found: Found,
-    /// Why it does, unless it is simply fresh.
-    ground: Option<Reason>,
-    needs_refresh: bool,
+    serving: Serving,
+    verdict: Verdict,
 }
 
 /// Why the store cannot answer a request by itself.
@@ -74,8 +76,10 @@ pub struct Need {
     pub reason: Option<Reason>,
     /// What the origin can confirm with a 304.
     pub stale: Option<Found>,
-    /// Whether `stale` may stand in for an error, if its window allows.
-    pub may_fall_back: bool,
+    /// Who `stale` was fetched for. If that is not known, only its entity tag can confirm it.
+    pub fetched_for: Option<Requester>,
+    /// How `stale` may stand in for an error.
+    pub fallback: Option<Freshness>,
     /// Whether a fetch that began before this request arrived could answer it.
     pub may_wait: bool,
 }
@@ -86,24 +90,32 @@ impl Need {
             forward,
             reason,
             stale: None,
-            may_fall_back: false,
+            fetched_for: None,
+            fallback: None,
             may_wait: true,
         }
     }
 
-    pub fn validation(found: Found, reason: Reason) -> Self {
-        let freshness = found.object.head.freshness;
-        let is_clients_doing = matches!(reason, Reason::ClientReload | Reason::Cookie);
+    pub fn validation(
+        found: Found,
+        fetched_for: Option<Requester>,
+        validation: Validation,
+    ) -> Self {
+        let Validation {
+            reason,
+            fallback,
+            may_wait,
+        } = validation;
         Self {
-            forward: if is_clients_doing {
-                Forward::Request
-            } else {
-                Forward::Stale
+            forward: match reason {
+                Reason::ClientReload => Forward::Request,
+                _ => Forward::Stale,
             },
             reason: Some(reason),
             stale: Some(found),
-            may_fall_back: reason != Reason::Cookie,
-            may_wait: !is_clients_doing && !freshness.no_cache && freshness.lifetime > 0,
+            fetched_for: fetched_for.filter(|_| reason != Reason::Unverified),
+            fallback,
+            may_wait,
         }
     }
 }
@@ -121,8 +133,8 @@ impl<H: Host> Worker<H> {
         let (now, mut looks) = (self.host.now(), 1..);
         loop {
             self.prepare_verdict();
+            let (found, ticket) = self.find(&mut read.request);
             let request = &read.request;
-            let (found, ticket) = self.store.lookup(&request.key, &request.headers);
             let verdict = self.verdict(&request.directives, found.as_ref(), &ticket, now);
             let need = match found.map(|found| self.judge_reuse(request, found, verdict, now)) {
                 Some(Ok(hit)) => match hit
@@ -173,13 +185,8 @@ impl<H: Host> Worker<H> {
                     waited.deadline
                 });
             let turn = if now < deadline && may_wait(request, &need, read.waited) {
-                self.store.take_turn(
-                    &ticket,
-                    request.class(&self.settings),
-                    self.queue,
-                    now,
-                    deadline,
-                )
+                self.store
+                    .take_turn(&ticket, request.class(), self.inbox.queue(), now, deadline)
             } else {
                 Turn::Alone
             };
@@ -230,97 +237,87 @@ impl<H: Host> Worker<H> {
         verdict: Verdict,
         now: Millis,
     ) -> Result<Hit, Need> {
-        let freshness = freshness_of(&found);
-        if !freshness.for_authorized && request.headers.contains("authorization") {
-            return Err(Need::miss(Forward::Request, Some(Reason::Authorization)));
+        let head = &found.object.head;
+        if rewritten::selecting(head).any(|name| self.rewritten.has(&request.route, name)) {
+            return Err(Need::miss(Forward::VaryMiss, Some(Reason::VaryRewritten)));
         }
-        if freshness.assumed && has_unkeyed_cookies(&request.headers, request.rule(&self.settings))
-        {
-            return Err(Need::validation(found, Reason::Cookie));
+        let rule = request.rule(&self.settings);
+        let reader = Reader {
+            requester: request.requester,
+            directives: request.directives,
+            partition_life: key::is_partitioned(&request.key).then(|| rule.partition_life()),
+            max_lease: rule.max_lease.map(Millis::from),
+        };
+        let fetched_for = self.fetched_for(request, &found);
+        let stored = Stored {
+            fetched_for,
+            freshness: head.freshness,
+            stated: &|| {
+                storable::stated(
+                    &head.headers,
+                    head.freshness.received,
+                    head.freshness.initial_age,
+                )
+            },
+            verdict,
+            had_lease: head.notes.lease.is_some_and(Lease::is_granted),
+            stale_since: found.stale_since(),
+            is_doubted: found.is_doubted(),
+            can_refresh: self.can_refresh(&found.object),
+        };
+        match reuse::decide(&reader, &stored, now) {
+            Decision::Serve(serving) => Ok(Hit {
+                found,
+                serving,
+                verdict,
+            }),
+            Decision::Validate(validation) => Err(Need::validation(found, fetched_for, validation)),
+            Decision::Fetch(reason @ Reason::Unverified) => {
+                Err(Need::miss(Forward::Stale, Some(reason)))
+            }
+            Decision::Fetch(reason) => Err(Need::miss(
+                Forward::Request,
+                Some(reason.for_request(&request.headers)),
+            )),
         }
-        let expiry = if found.stale_since().is_some() {
-            Reason::SoftPurged
-        } else {
-            Reason::Expired
-        };
-        let can_refresh = self.can_refresh(&found.object);
-        let (ground, needs_refresh) = match (verdict, freshness.reuse(&request.directives, now)) {
-            (Verdict::Leased, _) if request.directives.insists_on_origin() => {
-                return Err(Need {
-                    may_fall_back: false,
-                    ..Need::validation(found, Reason::ClientReload)
-                });
-            }
-            (Verdict::Leased, _) => (Some(Reason::Leased), false),
-            (Verdict::Validate, _) => {
-                // Only a new lease could let another request's fetch answer this one.
-                let may_wait = matches!(found.object.head.notes.lease, Some(Lease::Granted { .. }));
-                return Err(Need {
-                    may_fall_back: false,
-                    may_wait,
-                    ..Need::validation(found, Reason::Unleased)
-                });
-            }
-            (_, Reuse::Fresh) => (None, verdict == Verdict::Promote && can_refresh),
-            (_, Reuse::Stale(Reason::StaleWhileRevalidate)) if can_refresh => {
-                (Some(Reason::StaleWhileRevalidate), true)
-            }
-            (_, Reuse::Stale(Reason::StaleWhileRevalidate) | Reuse::Validate(Reason::Expired)) => {
-                return Err(Need::validation(found, expiry));
-            }
-            (_, Reuse::Stale(reason)) => (Some(reason), false),
-            (_, Reuse::Validate(reason)) => return Err(Need::validation(found, reason)),
-        };
-        Ok(Hit {
-            found,
-            ground,
-            needs_refresh,
-        })
     }
 
     fn hit(&mut self, id: StreamId, read: Read, hit: Hit, ticket: Ticket, now: Millis) -> Flow {
-        let (
-            Read {
-                request, waited, ..
-            },
-            Hit {
-                found,
-                ground,
-                needs_refresh,
-            },
-        ) = (read, hit);
-        let is_leased = ground == Some(Reason::Leased);
-        self.count_hit(&found, is_leased, now);
+        let Read {
+            request, waited, ..
+        } = read;
+        let Hit {
+            found,
+            serving,
+            verdict,
+        } = hit;
+        self.count_hit(&found, serving.ground == Some(Reason::Leased), now);
         self.metrics.add(Metric::Collapsed, waited.is_some().into());
 
+        let warns_peer = request.is_from_peer && serving.terms == Terms::StatedOnly;
         let status = CacheStatus {
             hit: waited.is_none(),
             forward: waited.map(|waited| waited.why),
             collapsed: waited.is_some(),
-            ttl: (!is_leased).then(|| freshness_of(&found).ttl_seconds(now)),
-            detail: ground,
+            ttl: serving.ttl_seconds(now),
+            detail: if warns_peer {
+                Some(Reason::StatedOnly)
+            } else {
+                serving.ground
+            },
             ..CacheStatus::default()
         };
         if found.object.head.notes.on_disk.is_some() {
             return self.deliver_from_disk(id, &request, &found.object, status, now);
         }
         let sent = self.deliver(id, &request, &found.object, status, now);
-        if needs_refresh {
+        if serving.needs_refresh {
             self.refresh(request, found, ticket, now);
         } else if waited.is_none()
-            && (is_leased || ground.is_none())
-            && !key::has_extras(&request.rule(&self.settings).key)
+            && request.key.extras.is_empty()
+            && !key::has_extras(request.rule(&self.settings))
         {
-            self.keep_ready(
-                &sent,
-                (&found, ticket),
-                if is_leased {
-                    Verdict::Leased
-                } else {
-                    Verdict::Unleased
-                },
-                now,
-            );
+            self.keep_ready(&sent, (&found, ticket), (serving, verdict), now);
         }
         Flow::Stop
     }

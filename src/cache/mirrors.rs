@@ -3,17 +3,19 @@
 use std::rc::Rc;
 
 use super::fetch::{Fetch, is_origin_error};
-use super::lookup::freshness_of;
 use super::refresh::repeatable;
 use super::{
-    Call, Flow, Host, Metric, Notes, Object, Reply, Side, Stream, StreamId, Worker, link, recent,
+    Call, Flow, Host, Metric, Notes, Object, Reply, Request, Side, Stream, StreamId, Worker, key,
+    link, recent,
 };
 use crate::consistency;
 use crate::dedup::map::{Names, Row};
-use crate::dedup::wire::{DOWNLOAD_PATH, Download, INQUIRY_PATH, Inquiry, Offer, RELAY_FIELD};
+use crate::dedup::wire::{
+    DOWNLOAD_PATH, Download, INQUIRY_PATH, Inquiry, Offer, Qualified, RELAY_FIELD, Variant,
+};
 use crate::dedup::{Digest, Identity, Name, fields};
 use crate::http::status::CacheStatus;
-use crate::http::{Headers, Reason, Url, conditional};
+use crate::http::{Headers, Reason, Url};
 use crate::store::{Fetched, Head, Key};
 use crate::time::{Millis, SECOND};
 
@@ -48,14 +50,41 @@ impl<H: Host> Worker<H> {
                 .update_record(RECORD, || until, |resting| *resting = until);
     }
 
+    pub(super) fn variant_of(&self, request: &Request) -> Variant {
+        let (
+            Key {
+                extras, partition, ..
+            },
+            rule,
+        ) = (&request.key, request.rule(&self.settings));
+        let is_set_apart =
+            !extras.is_empty() || key::has_extras(rule) || rule.matching.reads_fields();
+        let matching = rule
+            .matching
+            .reads_fields()
+            .then(|| key::fingerprint(&rule.matching));
+        Variant {
+            audience: is_set_apart
+                .then(|| Name::of(&[extras, &matching.unwrap_or(0).to_le_bytes()])),
+            route: Some(Name::of(&[partition])),
+        }
+    }
+
+    fn names_for(&self, request: &Request) -> Option<Names> {
+        let place = self.settings.mirrors.place(&request.key.url)?;
+        Some(Names::from(place).for_audience(self.variant_of(request).audience))
+    }
+
     /// Asks the sidecar about a fetch before it is made, if that may save it.
     pub(super) fn inquire(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
         let request = &fetch.request;
+        // The sidecar repeats a request's headers, but could not tell the mirror of a user in its metadata.
         let applies = self.settings.mirrors.place(&request.key.url).is_some()
+            && request.authenticated_by.is_none()
             && !(request.is_head()
                 || request.directives.no_store
                 || request.headers.contains(RELAY_FIELD));
-        let url = super::key::url(&request.headers)
+        let url = key::url(&request.headers)
             .ok()
             .filter(|_| applies && !self.sidecar_rests());
         let Some(url) = url else {
@@ -67,13 +96,17 @@ impl<H: Host> Worker<H> {
                 .map(|field| (consistency::FIELD, field)),
         );
         let (timeout, trust_md5) = (self.settings.dedup.timeout.0, self.settings.dedup.trust_md5);
-        let purges = recent::concerning(&self.host, &fetch.request.key.url, self.host.monotonic());
-        let inquiry = Inquiry {
-            url,
-            request,
-            patience_ms: timeout - timeout / 4,
-            trust_md5,
-            purges,
+        let recent = recent::concerning(&self.host, &fetch.request.key.url, self.host.monotonic());
+        let inquiry = Qualified {
+            message: Inquiry {
+                url,
+                request,
+                patience_ms: timeout - timeout / 4,
+                trust_md5,
+                purges: recent.purges,
+            },
+            variant: self.variant_of(&fetch.request),
+            forgotten_ms: recent.forgotten_ago,
         };
         let Some(call) = link::post(&self.host, &self.settings, INQUIRY_PATH, &inquiry, timeout)
         else {
@@ -107,12 +140,8 @@ impl<H: Host> Worker<H> {
         };
         self.take_lease(&mut fetch, &mut response);
         let status = fetch.status(response.status().unwrap_or_default());
-        let is_unchanged = |stale: &&super::Found| {
-            fields::version(&response).is_some()
-                && conditional::describes_same_content(&stale.object.head.headers, &response)
-        };
-        if let Some(stale) = fetch.validated().filter(is_unchanged).cloned() {
-            let (object, outcome) = self.freshen(&fetch, &stale, &response, now);
+        if let Some(stale) = fetch.confirmed_by(&response).cloned() {
+            let (object, outcome) = self.freshen(&mut fetch, &stale, &response, now);
             return self.deliver_unforwarded(
                 id,
                 &fetch,
@@ -127,15 +156,11 @@ impl<H: Host> Worker<H> {
         let length = response
             .number("content-length")
             .filter(|_| fields::is_plain_file(&response));
-        let (Some(length), Ok(mut head)) = (length, self.judge(&fetch, &response, now)) else {
+        let (Some(length), Ok(mut head)) = (length, self.judge(&mut fetch, &response, now)) else {
             return self.fetch(id, fetch);
         };
         head.notes.is_borrowed = true;
-        let names = self
-            .settings
-            .mirrors
-            .place(&fetch.request.key.url)
-            .map(Names::from);
+        let names = self.names_for(&fetch.request);
         let trust = self.settings.dedup.trust_md5;
         let digest =
             names.and_then(|names| names.resolve(offer.claim, trust, |name| self.row(name)));
@@ -175,13 +200,13 @@ impl<H: Host> Worker<H> {
     fn without_mirror(&mut self, id: StreamId, fetch: Fetch, now: Millis) -> Flow {
         let on_disk = fetch
             .fallback(now)
-            .filter(|stale| stale.object.head.notes.on_disk.is_some());
-        let Some(stale) = on_disk.filter(|_| !self.sidecar_rests()) else {
+            .filter(|(stale, _)| stale.object.head.notes.on_disk.is_some());
+        let Some((stale, ttl)) = on_disk.filter(|_| !self.sidecar_rests()) else {
             return self.fetch(id, fetch);
         };
         self.release(&fetch, false);
         let status = CacheStatus {
-            ttl: Some(freshness_of(stale).ttl_seconds(now)),
+            ttl: Some(ttl),
             ..CacheStatus::forwarded(fetch.need.forward, Some(Reason::StaleIfError))
         };
         self.deliver_unforwarded(id, &fetch, &stale.object, status, now)
@@ -226,10 +251,8 @@ impl<H: Host> Worker<H> {
             },
         );
         let names = self
-            .settings
-            .mirrors
-            .place(url)
-            .map(|place| Names::from(place).of(identity));
+            .names_for(&fetch.request)
+            .map(|names| names.of(identity));
         for name in names.into_iter().flatten() {
             let (key, old) = (row_key(name), self.row(name));
             let row = Row::after(old, identity.sha256);
@@ -258,11 +281,15 @@ impl<H: Host> Worker<H> {
                 let _only_costs_a_download = self.store.put(row, None, now);
             }
         }
-        let download = Download {
-            url: url.clone(),
-            version,
-            identity,
-            age_ms: now.saturating_sub(fetch.requested),
+        let download = Qualified {
+            message: Download {
+                url: url.clone(),
+                version,
+                identity,
+                age_ms: now.saturating_sub(fetch.requested),
+            },
+            variant: self.variant_of(&fetch.request),
+            forgotten_ms: None,
         };
         if !self.sidecar_rests() {
             link::post(

@@ -19,25 +19,35 @@
 mod allowance;
 mod capture;
 mod deliver;
+mod destination;
 mod disk;
 mod fetch;
+mod fill;
 mod host;
+mod inbox;
 mod key;
 mod leases;
 mod link;
 mod lookup;
+pub mod metadata;
 pub mod metrics;
 mod mirrors;
+mod notices;
 mod origin;
 mod peers;
+mod provenance;
 mod purge;
 mod ready;
 mod recent;
 mod refresh;
 mod replay;
 mod request;
+mod reuse;
+mod rewritten;
 mod route_fields;
+mod rules;
 mod summaries;
+mod tuning;
 mod waiters;
 mod write;
 
@@ -49,19 +59,25 @@ use serde::{Deserialize, Serialize};
 
 use self::allowance::{Allowances, Hold};
 use self::capture::Capture;
+use self::destination::Destinations;
 use self::disk::DiskHit;
 use self::fetch::Fetch;
 pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
+use self::inbox::Inbox;
 use self::leases::Leasing;
 use self::lookup::Read;
+use self::metadata::Authentication;
 use self::metrics::{Metric, Metrics};
 use self::peers::Peering;
+use self::provenance::Provenance;
 use self::ready::ReadyReplies;
-use self::refresh::{Rewrite, Sequel};
+use self::refresh::Rewrite;
 use self::replay::Sent;
 pub use self::request::DEBUG_FIELD;
 use self::request::Request;
+use self::rewritten::Rewritten;
 use self::route_fields::KnownRoutes;
+use self::tuning::Tuner;
 use self::waiters::Waiters;
 use self::write::Write;
 use crate::config::{Role, Settings};
@@ -97,6 +113,8 @@ struct Notes {
     rewrite: Option<Rewrite>,
     /// The fields that Envoy added after the origin's, if they could be told apart.
     added_by_envoy: Option<Vec<String>>,
+    #[serde(deserialize_with = "store::if_present")]
+    provenance: Option<Provenance>,
     /// This worker has served it, and Envoy changed nothing.
     #[serde(skip)]
     replays_cleanly: Cell<bool>,
@@ -119,8 +137,6 @@ enum Stream {
     ToDisk(Box<Fetch>),
     FromDisk(Box<DiskHit>),
     Capturing(Box<Capture>),
-    /// The response has gone to the client, and what is left to do needs the request's [`Rewrite`].
-    Settling(Box<(Fetch, Sequel)>),
     /// The cache has answered, and that answer will come by as a response.
     Replied(Sent),
     /// The same, with a stand-in for its body.
@@ -148,17 +164,22 @@ enum Call {
 }
 
 /// One cache, as one worker sees it.
-struct Worker<H> {
+struct Worker<H: Host> {
     host: H,
     settings: Settings,
     store: Store<H, Notes>,
-    queue: Queue,
+    tuner: Tuner,
+    inbox: Inbox<H>,
     streams: FxHashMap<StreamId, Stream>,
+    /// Fetches that have a sequel, for when their streams end and Envoy shows the forwarded request.
+    settling: FxHashMap<StreamId, Fetch>,
     calls: FxHashMap<CallId, Call>,
     waiters: Waiters,
     allowances: Allowances,
     late_body_size: u64,
     known_routes: KnownRoutes,
+    destinations: Destinations,
+    rewritten: Rewritten,
     ready: ReadyReplies,
     leasing: Option<Leasing>,
     peering: Option<Peering>,
@@ -174,7 +195,8 @@ pub fn tier_secret(settings: &Settings) -> Option<u128> {
         .map(|_| link::field_key(settings).sign(b"index"))
 }
 
-/// The filter that `settings` describe. `queue` is where [`Host::wake`] reaches it.
+/// The filter that `settings` describe. `queue` is where [`Host::wake`] reaches it, unless the
+/// host has [`Host::open_queue`].
 pub fn start<H: Host + 'static>(
     host: H,
     settings: Settings,
@@ -182,7 +204,7 @@ pub fn start<H: Host + 'static>(
 ) -> Result<Box<dyn Filter>, Contention> {
     Ok(match settings.role {
         Role::Cache => Box::new(Worker::new(host, settings, queue)?),
-        Role::Origin => Box::new(origin::Origin::new(host, settings)),
+        Role::Origin => Box::new(origin::Origin::new(host, settings, queue)),
     })
 }
 
@@ -191,7 +213,8 @@ impl<H: Host> Worker<H> {
         let random = tier_secret(&settings)
             .unwrap_or_else(|| u128::from(host.random()) << 64 | u128::from(host.random()));
         let mut worker = Self {
-            store: Store::open(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
+            store: Store::join(host.clone(), Tuning::of(&settings), random.to_le_bytes())?,
+            tuner: Tuner::new(Tuning::of(&settings), host.monotonic()),
             metrics: Metrics::new(&host, settings.cache_name()),
             leasing: Leasing::new(&settings),
             allowances: Allowances::new(&settings),
@@ -205,11 +228,14 @@ impl<H: Host> Worker<H> {
                 .as_ref()
                 .map(|_| Peering::new(link::field_key(&settings))),
             settings,
-            queue,
+            inbox: Inbox::new(host.clone(), queue),
             streams: FxHashMap::default(),
+            settling: FxHashMap::default(),
             calls: FxHashMap::default(),
             waiters: Waiters::default(),
             known_routes: KnownRoutes::new(),
+            destinations: Destinations::default(),
+            rewritten: Rewritten::default(),
             ready: ReadyReplies::new(),
             host,
         };
@@ -223,7 +249,7 @@ impl<H: Host> Worker<H> {
         id: StreamId,
         mut headers: Headers,
         has_body: bool,
-        route: Option<Route>,
+        context: Option<(Route, Option<Authentication>)>,
     ) -> Flow {
         let is_from_peer = self.accept_hop(&mut headers);
         for name in OWN_FIELDS {
@@ -242,11 +268,10 @@ impl<H: Host> Worker<H> {
         }
         let request = match request::obstacle(&headers, has_body) {
             Some(reason) => Err(reason),
-            None => Request::new(
-                headers,
-                route.unwrap_or_else(|| self.host.route()),
-                &self.settings,
-            ),
+            None => {
+                let (route, authentication) = context.unwrap_or_else(|| self.context());
+                Request::new(headers, route, authentication, &self.settings)
+            }
         };
         match request {
             Ok(mut request) => {
@@ -254,6 +279,34 @@ impl<H: Host> Worker<H> {
                 self.lookup(id, Read::new(request))
             }
             Err(reason) => self.pass(id, Forward::Bypass, reason),
+        }
+    }
+
+    /// What the proxy knows of a request beside its headers.
+    fn context(&self) -> (Route, Option<Authentication>) {
+        (
+            self.host.route(),
+            metadata::authentication(&self.host.metadata()),
+        )
+    }
+
+    /// Only a request shows that Envoy has accepted this filter's settings.
+    #[inline(never)]
+    fn on_first_request(&mut self) {
+        self.claim_tuning();
+        self.declare_keys();
+        self.refresh_rewritten();
+    }
+
+    fn claim_tuning(&mut self) {
+        if let Some(tuning) = self.tuner.claim(&self.host) {
+            let _tried_again_next_tick = self.store.retune(tuning);
+        }
+    }
+
+    fn refresh_rewritten(&mut self) {
+        if self.rewritten.refresh(&self.host) {
+            self.ready = ReadyReplies::new();
         }
     }
 
@@ -308,16 +361,25 @@ impl<H: Host> Worker<H> {
 
 impl<H: Host> Filter for Worker<H> {
     fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
-        let headers = self.host.headers(Side::Request);
-        if has_body || !self.ready.sign(&headers) {
+        if self.tuner.count_request() {
+            self.on_first_request();
+        }
+        let mut headers = self.host.headers(Side::Request);
+        if self.destinations.are_keyed {
+            self.add_destination(&mut headers);
+        }
+        if has_body || !self.ready.sign(&headers, &self.settings) {
             self.ready.put_down();
             return self.receive(id, headers, has_body, None);
         }
-        let route = self.host.route();
-        let flow = match self.repeat_reply(id, &headers, &route) {
-            Some(()) => Flow::Stop,
-            None => self.receive(id, headers, has_body, Some(route)),
-        };
+        let (route, authentication) = self.context();
+        if authentication.is_some() {
+            self.ready.put_down();
+        } else if self.repeat_reply(id, &headers, &route).is_some() {
+            self.ready.put_down();
+            return Flow::Stop;
+        }
+        let flow = self.receive(id, headers, has_body, Some((route, authentication)));
         // A hit of some request that had to wait must not be kept under this one's signature.
         self.ready.put_down();
         flow
@@ -343,12 +405,9 @@ impl<H: Host> Filter for Worker<H> {
                 self.release(&fetch, false);
                 self.annotate(&CacheStatus::default());
             }
-            Some(
-                state @ (Stream::Capturing(_)
-                | Stream::Settling(_)
-                | Stream::Replaced(_)
-                | Stream::SendingLate(_)),
-            ) => drop(self.streams.insert(id, state)),
+            Some(state @ (Stream::Capturing(_) | Stream::Replaced(_) | Stream::SendingLate(_))) => {
+                drop(self.streams.insert(id, state))
+            }
             None => {}
         }
         Flow::Continue
@@ -372,13 +431,17 @@ impl<H: Host> Filter for Worker<H> {
     }
 
     fn on_stream_end(&mut self, id: StreamId) {
+        if !self.settling.is_empty()
+            && let Some(fetch) = self.settling.remove(&id)
+        {
+            self.settle(fetch);
+        }
         match self.streams.remove(&id) {
             Some(Stream::Fetching(fetch) | Stream::Consulting(fetch) | Stream::ToDisk(fetch)) => {
                 self.release(&fetch, false)
             }
             Some(Stream::Capturing(capture)) => self.abandon_capture(&capture, Reason::Incomplete),
             Some(Stream::RepliedInPart(_)) => self.on_stand_in_lost(),
-            Some(Stream::Settling(rest)) => self.settle(rest.0, rest.1),
             Some(Stream::Writing(write)) => self.on_write_lost(&write),
             Some(Stream::Replaced(replaced)) => {
                 self.learn_from_replacement(&replaced.0, &replaced.1)
@@ -417,6 +480,8 @@ impl<H: Host> Filter for Worker<H> {
         self.release_overdue_waiters(now);
         self.update_holder(|_| {});
         self.tend_summaries();
+        self.claim_tuning();
+        self.refresh_rewritten();
         if let Err(error) = self.store.tick(now) {
             log::debug!("upkeep is put off: {error}");
         }

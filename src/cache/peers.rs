@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::fetch::Fetch;
+use super::fetch::{Fetch, Way};
 use super::refresh::repeatable;
+use super::rules::Place;
 use super::summaries::Summarising;
 use super::{
     Call, Flow, Host, Metric, Object, Reply, Request, Side, Stream, StreamId, Worker, key, link,
@@ -11,6 +12,8 @@ use super::{
 };
 use crate::config::Tier;
 use crate::consistency::{BROADCAST_PATH, FieldKey};
+use crate::http::fields::split;
+use crate::http::sharing::Requester;
 use crate::http::status::CacheStatus;
 use crate::http::{Headers, Purge, Reason};
 use crate::store::Ticket;
@@ -53,6 +56,23 @@ fn hash_of(ticket: &Ticket) -> String {
     format!("{:016x}", ticket.key_hash())
 }
 
+/// Who a copy of another node's response is for, by that node's member of `Cache-Status`. It alone saw
+/// the exchange with the origin, so a copy is taken only of what it has accepted itself.
+pub fn owners_word(response: &Headers) -> Result<Requester, Reason> {
+    let member = response.list("cache-status").last().unwrap_or_default();
+    let says = |parameter: &str| split(member, b';').any(|said| said == parameter.as_bytes());
+    // `stored` is written before the fields that Vary names are checked.
+    if !(says("hit") || says("collapsed") || (says("stored") && !response.contains("vary"))) {
+        return Err(Reason::Peer);
+    }
+    let is_personal = says(&format!("detail={}", Reason::StatedOnly.token()));
+    Ok(if is_personal {
+        Requester::Cookies
+    } else {
+        Requester::Anonymous
+    })
+}
+
 impl<H: Host> Worker<H> {
     /// Whether a request comes from another node. If so, its authority is made the client's again.
     pub(super) fn accept_hop(&self, headers: &mut Headers) -> bool {
@@ -83,14 +103,24 @@ impl<H: Host> Worker<H> {
 
     /// A copy has no lease, and one that a purge is on its way to could bring back what that removed.
     fn may_take_copies(&self, request: &Request) -> bool {
-        !self.settings.consistency.uses_leases()
-            && recent::concerning(&self.host, &request.key.url, self.host.monotonic())
-                .iter()
-                .all(|&(_, ago)| ago > PURGE_TRAVEL)
+        if self.settings.consistency.uses_leases() || !request.can_travel(&self.settings) {
+            return false;
+        }
+        let recent = recent::concerning(&self.host, &request.key.url, self.host.monotonic());
+        let mut ages = recent
+            .purges
+            .iter()
+            .map(|&(_, ago)| ago)
+            .chain(recent.forgotten_ago);
+        ages.all(|ago| ago > PURGE_TRAVEL)
     }
 
     pub(super) fn errand(&mut self, request: &Request, ticket: &Ticket) -> Errand {
-        let Some(peering) = self.peering.as_mut().filter(|_| !request.is_from_peer) else {
+        let Some(peering) = self
+            .peering
+            .as_mut()
+            .filter(|_| !request.is_from_peer && request.can_travel(&self.settings))
+        else {
             return Errand::Own;
         };
         match peering.heat.count_miss(ticket.key_hash()) {
@@ -104,7 +134,13 @@ impl<H: Host> Worker<H> {
     pub(super) fn send_to_owner(&mut self, id: StreamId, errand: Errand, fetch: Fetch) -> Flow {
         self.steer_to_owner(&fetch.request, &fetch.ticket, fetch.requested);
         if matches!(errand, Errand::Copy) {
-            return self.fetch(id, fetch);
+            return self.fetch(
+                id,
+                Fetch {
+                    way: Way::Owner,
+                    ..fetch
+                },
+            );
         }
         self.streams.insert(
             id,
@@ -126,16 +162,10 @@ impl<H: Host> Worker<H> {
         else {
             return;
         };
-        let topic = key::first_match(
-            topics.iter().map(|topic| &topic.matching),
-            b"GET",
-            &request.key.url,
-        );
-        let cluster = topic
-            .ok()
-            .flatten()
-            .and_then(|at| topics.get(at))
-            .map_or(cluster, |topic| &topic.cluster);
+        let place = Place::of(b"GET", &request.key.url).ok();
+        let topic =
+            place.and_then(|place| topics.iter().find(|topic| place.matches(&topic.matching)));
+        let cluster = topic.map_or(cluster, |topic| &topic.cluster);
         for (name, value) in [
             (TO_FIELD, cluster),
             (HASH_FIELD, &hash_of(ticket)),
@@ -211,16 +241,19 @@ impl<H: Host> Worker<H> {
         clusters: Vec<String>,
         reply: Option<Reply>,
     ) {
-        let Some(fetch) = self.take_consulting(id) else {
+        let Some(mut fetch) = self.take_consulting(id) else {
             return;
         };
         let now = self.host.now();
         // Only a stored response has an Age; the refusal and Envoy's own errors have none.
         let reply = reply.filter(|reply| reply.headers.contains("age"));
-        let head = reply
-            .as_ref()
-            .and_then(|reply| self.judge(&fetch, &reply.headers, now).ok());
+        let asker = fetch.requester;
+        let head = reply.as_ref().and_then(|reply| {
+            fetch.requester = asker.max(owners_word(&reply.headers).ok()?);
+            self.judge(&mut fetch, &reply.headers, now).ok()
+        });
         let Some((reply, head)) = reply.zip(head.filter(|head| !fetch.has_newer_than(head))) else {
+            fetch.requester = asker;
             if self.probe_next(id, fetch, clusters) == Flow::Continue {
                 self.host.resume(Side::Request);
             }

@@ -1,13 +1,16 @@
 //! PURGE requests, and carrying out a purge from wherever it came.
 
 use super::key::{self, MAX_KEY_BYTES};
-use super::request::rule_at;
+use super::rules::possible_rules;
 use super::{Call, Flow, Host, Metric, Reply, StreamId, Worker, link, recent};
 use crate::consistency::Report;
 use crate::http::status::CacheStatus;
 use crate::http::tags::MAX_TAGS;
-use crate::http::{Headers, Purge, Scope};
-use crate::store::Contention;
+use crate::http::{Headers, Purge, Scope, Url};
+use crate::store::{Contention, Doubt};
+
+/// The rules that have spread some URL's objects over this store's pages: the first two fingerprints.
+const SPREADERS: &str = "spreaders";
 
 type Answer = (u16, &'static str);
 
@@ -70,30 +73,90 @@ impl<H: Host> Worker<H> {
 
     /// When this returns, no worker serves what it covers, and no fetch under way stores it.
     pub(super) fn purge(&mut self, purge: &Purge) -> Result<(), Contention> {
-        let (mut purge, mut is_in_one_page) = (purge.clone(), false);
-        if let Scope::Url(url) = &mut purge.scope {
-            let position =
-                key::matching_rule(&self.settings.rules, b"GET", url).unwrap_or_default();
-            let rule = &rule_at(&self.settings, position).key;
-            (*url, is_in_one_page) = (
-                key::keyed_url(url.clone(), &rule.query),
-                !key::has_extras(rule),
-            );
+        let now = self.host.now();
+        let Scope::Url(url) = &purge.scope else {
+            self.note_purge(&purge.scope)?;
+            return self.store.ban(purge, now);
+        };
+        for (url, is_spread) in self.stored_under(url) {
+            let scope = Scope::Url(url.clone());
+            self.note_purge(&scope)?;
+            if is_spread {
+                self.store.ban(&Purge { scope, ..*purge }, now)?;
+            } else {
+                self.store.invalidate(&url, purge.soft, now)?;
+            }
         }
+        Ok(())
+    }
+
+    /// Has every variant of a URL validated before its next use.
+    pub(super) fn doubt_url(&mut self, url: &Url) -> Result<(), Contention> {
+        for (url, is_spread) in self.stored_under(url) {
+            if is_spread {
+                self.store.doubt(Doubt::Within(&Scope::Url(url)))?;
+            } else {
+                self.store.doubt_url(&url)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Remembers a purge for what is kept outside this store.
+    pub(super) fn note_purge(&self, scope: &Scope) -> Result<(), Contention> {
         let mirrors = &self.settings.mirrors;
-        let concerns_mirrors = match &purge.scope {
+        let concerns_mirrors = match scope {
             Scope::Url(url) => mirrors.place(url).is_some(),
             _ => !mirrors.is_empty(),
         };
         if concerns_mirrors || self.peering.is_some() {
-            recent::note(&self.host, &purge.scope, self.host.monotonic())?;
+            recent::note(&self.host, scope, self.host.monotonic())?;
         }
-        match &purge.scope {
-            Scope::Url(url) if is_in_one_page => {
-                self.store.invalidate(url, purge.soft, self.host.now())
+        Ok(())
+    }
+
+    /// The URLs in the keys that `url` may have, each with whether its objects may be on any page.
+    /// One that is too long for a key has no objects, and is left out.
+    pub(super) fn stored_under(&self, url: &Url) -> Vec<(Url, bool)> {
+        let spreaders: Vec<u32> = self.host.record(SPREADERS).unwrap_or_default();
+        let others_spread = spreaders
+            .iter()
+            .any(|&other| other != self.keys_fingerprint());
+        let rules = possible_rules(&self.settings.rules, url);
+        let is_spread = others_spread || rules.iter().any(|rule| key::spreads(rule));
+        let mut urls: Vec<_> = rules
+            .iter()
+            .map(|rule| key::keyed_url(url.clone(), &rule.key.query))
+            .collect();
+        // Another filter of this store may not shorten it.
+        urls.push(url.clone());
+        urls.sort_unstable();
+        urls.dedup();
+        urls.retain(|url| url.host.len() + url.target.len() <= MAX_KEY_BYTES);
+        urls.into_iter().map(|url| (url, is_spread)).collect()
+    }
+
+    /// Lets filters with other rules, now or later, know that purging a URL may take a ban.
+    pub(super) fn declare_keys(&self) {
+        if !self.settings.rules.iter().any(key::spreads) {
+            return;
+        }
+        let own = self.keys_fingerprint();
+        let declare = |spreaders: &mut Vec<u32>| {
+            if spreaders.len() < 2 && !spreaders.contains(&own) {
+                spreaders.push(own);
             }
-            _ => self.store.ban(&purge, self.host.now()),
+        };
+        if let Err(error) = self.host.update_record(SPREADERS, Vec::new, declare) {
+            log::warn!("other filters of this store may miss its keys when they purge: {error}");
         }
+    }
+
+    fn keys_fingerprint(&self) -> u32 {
+        let rules = self.settings.rules.iter();
+        key::fingerprint(Vec::from_iter(
+            rules.map(|rule| (&rule.matching, key::spreads(rule))),
+        ))
     }
 }
 

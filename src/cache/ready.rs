@@ -11,9 +11,13 @@ use std::rc::Rc;
 use rustc_hash::FxBuildHasher;
 
 use super::deliver::reply_fields;
+use super::destination::DESTINATION;
 use super::replay::Sent;
-use super::{Found, Host, Metric, Notes, Route, StreamId, Worker, key};
+use super::reuse::Serving;
+use super::{Found, Host, Metric, Notes, Route, StreamId, Worker, key, rules};
+use crate::config::Settings;
 use crate::consistency::Verdict;
+use crate::http::credentials::is_credential;
 use crate::http::directives::RequestDirectives;
 use crate::http::status::CacheStatus;
 use crate::http::{Headers, Reason};
@@ -29,6 +33,7 @@ struct Ready {
     proof: Proof<Notes>,
     ticket: Ticket,
     verdict: Verdict,
+    serving: Serving,
     /// When the fields have the right Age.
     during: Range<Millis>,
     status: u16,
@@ -53,15 +58,17 @@ impl ReadyReplies {
 
     /// Takes a new request in hand, and says whether it is a GET with no conditions, directives or
     /// credentials.
-    pub fn sign(&mut self, request: &Headers) -> bool {
+    pub fn sign(&mut self, request: &Headers, settings: &Settings) -> bool {
         self.signature.clear();
         for (name, value) in request.iter() {
             let counts = match name {
+                _ if is_credential(name, &settings.credential_headers) => return self.put_down(),
                 b":method" if value == b"GET" => continue,
                 b":authority" | b":path" | b"accept-encoding" | b"forwarded" => value,
+                _ if name == DESTINATION.as_bytes() => value,
                 b"cookie" => &[],
-                b":method" | b"authorization" | b"cache-control" | b"cache-lease"
-                | b"content-type" | b"range" | b"upgrade" => {
+                b":method" | b"cache-control" | b"cache-lease" | b"content-type" | b"range"
+                | b"upgrade" => {
                     return self.put_down();
                 }
                 [b'i', b'f', b'-', ..] | [b't', b'e', b'n', b'u', b'r', b'e', b'-', ..] => {
@@ -71,6 +78,14 @@ impl ReadyReplies {
                 _ => continue,
             };
             key::push_line(&mut self.signature, name, counts);
+        }
+        for rule in settings
+            .rules
+            .iter()
+            .filter(|rule| rule.matching.reads_fields())
+        {
+            self.signature
+                .push(rules::has_fields(&rule.matching, request).into());
         }
         true
     }
@@ -86,25 +101,20 @@ impl ReadyReplies {
     }
 }
 
-/// From now until the object's Age changes or it expires, unless it has.
-fn span_of_age(found: &Found, verdict: Verdict, now: Millis) -> Option<Range<Millis>> {
-    let freshness = &found.object.head.freshness;
-    let age = freshness.age(now);
-    let fresh_for = match verdict {
-        Verdict::Leased => Millis::MAX,
-        _ => freshness.lifetime.saturating_sub(age),
-    };
-    (fresh_for > 0).then(|| now..now + (SECOND - age % SECOND).min(fresh_for))
+/// From now until the object's Age changes or the decision to serve it ends, unless it has.
+fn span_of_age(serving: &Serving, now: Millis) -> Option<Range<Millis>> {
+    let next_second = now + SECOND - serving.freshness.age(now) % SECOND;
+    (now < serving.until).then(|| now..next_second.min(serving.until))
 }
 
 impl Ready {
     #[inline(never)]
     fn update_age(&mut self, found: &Found, cache_name: &str, now: Millis) -> Option<()> {
-        self.during = span_of_age(found, self.verdict, now)?;
-        let (head, is_leased) = (&found.object.head, self.verdict == Verdict::Leased);
+        self.during = span_of_age(&self.serving, now)?;
+        let head = &found.object.head;
         let status = CacheStatus {
-            ttl: (!is_leased).then(|| head.freshness.ttl_seconds(now)),
-            detail: is_leased.then_some(Reason::Leased),
+            ttl: self.serving.ttl_seconds(now),
+            detail: self.serving.ground,
             ..CacheStatus::hit()
         };
         self.fields = reply_fields(
@@ -141,14 +151,15 @@ impl<H: Host> Worker<H> {
             object: found.object.clone(),
             plain_count: ready.plain_count,
         };
+        let is_leased = ready.serving.ground == Some(Reason::Leased);
         let (status, ticket, verdict) = (ready.status, ready.ticket, ready.verdict);
         if self.verdict(&RequestDirectives::default(), Some(&found), &ticket, now) != verdict {
             return None;
         }
-        if verdict == Verdict::Leased {
+        if is_leased {
             self.metrics.count_reason(Reason::Leased);
         }
-        self.count_hit(&found, verdict == Verdict::Leased, now);
+        self.count_hit(&found, is_leased, now);
         self.metrics
             .add(Metric::ServedBytes, found.object.body.len() as u64);
         self.replay(id, status, sent);
@@ -160,7 +171,7 @@ impl<H: Host> Worker<H> {
         &mut self,
         sent: &Sent,
         (found, ticket): (&Found, Ticket),
-        verdict: Verdict,
+        (serving, verdict): (Serving, Verdict),
         now: Millis,
     ) -> Option<()> {
         let length = self.ready.signature.len();
@@ -169,11 +180,12 @@ impl<H: Host> Worker<H> {
         }
         let ready = Ready {
             proof: found.proof()?,
-            during: span_of_age(found, verdict, now)?,
+            during: span_of_age(&serving, now)?,
             status: found.object.head.headers.status()?,
             signature: self.ready.signature.clone(),
             ticket,
             verdict,
+            serving,
             fields: sent.fields.clone(),
             plain_count: sent.plain_count,
         };

@@ -5,14 +5,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::capture::Body;
+use super::destination::DESTINATION;
 use super::fetch::{Fetch, is_origin_error};
 use super::lookup::Need;
-use super::{Call, Found, Host, Metric, Notes, Object, Reply, Request, Side, Worker};
-use crate::config::MIB;
+use super::reuse::Validation;
+use super::{Call, Found, Host, Metric, Notes, Object, Reply, Request, Worker};
+use crate::config::{Consistency, MIB};
 use crate::consistency;
-use crate::http::conditional::conditions_for;
+use crate::http::credentials::is_personal;
 use crate::http::fields::{end_to_end, is_one_of};
+use crate::http::sharing::Requester;
 use crate::http::status::Forward;
 use crate::http::{Headers, Reason};
 use crate::store::{Head, Ticket, Turn};
@@ -25,7 +27,8 @@ const MAX_CALLS: usize = 64;
 const MAX_BODY: u64 = 16 * MIB;
 
 /// Request fields that concern one client's copy, or one journey.
-const NOT_REPEATED: [&str; 14] = [
+const NOT_REPEATED: [&str; 15] = [
+    DESTINATION,
     ":method",
     "b3",
     "cache-control",
@@ -81,7 +84,7 @@ pub struct Rewrite {
 }
 
 impl Rewrite {
-    fn between(received: &Headers, forwarded: &Headers, response: &Headers) -> Self {
+    pub fn between(received: &Headers, forwarded: &Headers, response: &Headers) -> Self {
         let is_changed = |name: &[u8]| {
             str::from_utf8(name).is_ok_and(|name| !received.lines(name).eq(forwarded.lines(name)))
         };
@@ -103,6 +106,16 @@ impl Rewrite {
         }
     }
 
+    /// Whether the origin was told nothing but the URL and what any proxy adds.
+    pub fn adds_nothing(&self) -> bool {
+        let is_any_proxys = |name: &[u8]| {
+            [&b":"[..], b"x-envoy-", b"x-forwarded-"]
+                .iter()
+                .any(|start| name.starts_with(start))
+        };
+        self.changed.iter().all(|(name, _)| is_any_proxys(name))
+    }
+
     /// Drops the fields that the route may be meant to remove.
     fn screen(&self, response: &mut Headers) {
         response.retain(|name, _| {
@@ -120,45 +133,39 @@ impl Rewrite {
     }
 }
 
-/// What follows a response, once its stream has ended and Envoy shows the request as it was forwarded.
-pub enum Sequel {
-    /// Store it, with how to refresh it.
-    Store(Box<(Head<Notes>, Body)>),
-    /// Fetch the whole object that it was a part of.
-    Fill { length: u64 },
-}
-
 impl<H: Host> Worker<H> {
-    pub(super) fn settle(&mut self, fetch: Fetch, sequel: Sequel) {
-        let (now, forwarded) = (self.host.now(), self.host.headers(Side::Request));
-        let observe = || {
-            Rewrite::between(
-                &fetch.request.headers,
-                &forwarded,
-                &self.host.headers(Side::Response),
-            )
-        };
-        let rewrite = (!forwarded.is_empty()).then(observe);
-        match sequel {
-            Sequel::Store(whole) => {
-                let (mut head, body) = *whole;
-                head.notes.rewrite = rewrite;
-                self.store_whole(&fetch, head, body, now)
-                    .unwrap_or_else(|reason| self.metrics.count_reason(reason));
-            }
-            Sequel::Fill { length } if length <= MAX_BODY => {
-                let (ticket, need) = (
-                    self.store.ticket(&fetch.request.key),
-                    Need::miss(Forward::UriMiss, None),
-                );
-                let whole = Fetch::new(fetch.request, need, ticket, Turn::Alone, now);
-                self.fetch_in_background(Fetch {
-                    background: rewrite,
-                    ..whole
-                });
-            }
-            Sequel::Fill { .. } => {}
+    /// Follows a part that a client has had with the whole object.
+    pub(super) fn fetch_whole(
+        &mut self,
+        part: Fetch,
+        length: u64,
+        rewrite: Option<Rewrite>,
+        now: Millis,
+    ) {
+        if length > MAX_BODY {
+            return;
         }
+        let ticket = self.store.ticket(&part.request.key);
+        let need = Need::miss(Forward::UriMiss, None);
+        self.fetch_in_background(Fetch {
+            background: rewrite,
+            requester: part.requester,
+            endpoint_fields: part.endpoint_fields,
+            ..Fetch::new(part.request, need, ticket, Turn::Alone, now)
+        });
+    }
+
+    /// Credentials are never stored, and one user's would be sent on behalf of the next.
+    pub(super) fn fit_to_keep(&self, rewrite: Option<Rewrite>) -> Option<Rewrite> {
+        let is_secret = |name: &[u8]| is_personal(name, &self.settings.credential_headers);
+        rewrite.filter(|rewrite| !rewrite.changed.iter().any(|(name, _)| is_secret(name)))
+    }
+
+    /// Whether a response may come to be fetched in the background.
+    pub(super) fn may_be_refreshed(&self, fetch: &Fetch, head: &Head<Notes>) -> bool {
+        let may_be_promoted =
+            self.settings.consistency == Consistency::Split && fetch.lease.is_some();
+        head.freshness.stale_while_revalidate > 0 || may_be_promoted
     }
 
     pub(super) fn can_refresh(&self, object: &Object) -> bool {
@@ -166,11 +173,34 @@ impl<H: Host> Worker<H> {
     }
 
     pub(super) fn refresh(&mut self, request: Request, stale: Found, ticket: Ticket, now: Millis) {
-        let background = stale.object.head.notes.rewrite.clone();
-        let need = self.within_allowance(Need::validation(stale, Reason::Expired));
+        let head = &stale.object.head;
+        let background = head.notes.rewrite.clone();
+        let varies_on = |name: &&str| {
+            head.headers
+                .list("vary")
+                .any(|listed| listed.eq_ignore_ascii_case(name.as_bytes()))
+        };
+        let endpoint_fields = head
+            .selector
+            .fields()
+            .filter(|name| !varies_on(name))
+            .map(str::to_owned)
+            .collect();
+        let validation = Validation {
+            reason: Reason::Expired,
+            fallback: None,
+            may_wait: false,
+        };
+        let fetched_for = self.fetched_for(&request, &stale);
+        let need = self.within_allowance(Need::validation(stale, fetched_for, validation));
         if need.stale.is_some() {
             self.fetch_in_background(Fetch {
                 background,
+                // The call repeats what the route did to that request, which may name its user.
+                requester: request
+                    .requester
+                    .max(fetched_for.unwrap_or(Requester::Credentials)),
+                endpoint_fields,
                 ..Fetch::new(request, need, ticket, Turn::Alone, now)
             });
         }
@@ -187,8 +217,8 @@ impl<H: Host> Worker<H> {
         let now = fetch.requested;
         fetch.turn = self.store.take_turn(
             &fetch.ticket,
-            fetch.class(&self.settings),
-            self.queue,
+            fetch.class(),
+            self.inbox.queue(),
             now,
             now + TIMEOUT,
         );
@@ -197,15 +227,10 @@ impl<H: Host> Worker<H> {
         }
         let mut headers = rewrite.apply(&fetch.request.headers);
         headers.extend(
-            fetch
-                .validated()
-                .into_iter()
-                .flat_map(|stale| conditions_for(&stale.object.head.headers)),
-        );
-        headers.extend(
             self.ask_for_lease(&mut fetch)
                 .map(|field| (consistency::FIELD, field)),
         );
+        headers.extend(fetch.conditions());
         match self
             .host
             .call(&fetch.request.route.cluster, &headers, &[], TIMEOUT)
@@ -232,14 +257,15 @@ impl<H: Host> Worker<H> {
         if let Some(stale) = fetch
             .validated()
             .filter(|_| reply.headers.status() == Some(304))
+            .cloned()
         {
-            let (_, outcome) = self.freshen(&fetch, stale, &reply.headers, now);
+            let (_, outcome) = self.freshen(&mut fetch, &stale, &reply.headers, now);
             return outcome.unwrap_or_else(|reason| self.metrics.count_reason(reason));
         }
         let head = if reply.has_trailers {
             Err(Reason::Trailers)
         } else {
-            self.judge(&fetch, &reply.headers, now)
+            self.judge(&mut fetch, &reply.headers, now)
         };
         let outcome = head
             .inspect_err(|&reason| self.end_unstored(&fetch, reason))

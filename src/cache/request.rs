@@ -1,11 +1,13 @@
 //! A request that the cache may answer, and the reasons why another passes through.
 
 use super::allowance::{Allowance, Hold};
+use super::metadata::Authentication;
+use super::rules::{matching_rule, rule_at};
 use super::{Route, key};
-use crate::config::{Rule, Settings};
+use crate::config::{Credentials, Rule, Settings};
 use crate::http::directives::RequestDirectives;
 use crate::http::fields::starts_with_ignoring_case;
-use crate::http::storable::has_unkeyed_cookies;
+use crate::http::sharing::{Requester, unkeyed_credentials};
 use crate::http::{Headers, Reason, Url};
 use crate::store::Key;
 
@@ -23,6 +25,9 @@ pub struct Request {
     pub route: Route,
     pub directives: RequestDirectives,
     pub is_from_peer: bool,
+    pub requester: Requester,
+    /// The authentication filter that has left metadata on it, unless its rule ignores credentials.
+    pub authenticated_by: Option<String>,
     rule: Option<usize>,
     hold: Option<Hold>,
 }
@@ -43,20 +48,15 @@ pub fn obstacle(headers: &Headers, has_body: bool) -> Option<Reason> {
     }
 }
 
-pub fn rule_at(settings: &Settings, position: Option<usize>) -> &Rule {
-    position
-        .and_then(|at| settings.rules.get(at))
-        .unwrap_or(Rule::NONE)
-}
-
 impl Request {
-    pub fn new(headers: Headers, route: Route, settings: &Settings) -> Result<Self, Reason> {
+    pub fn new(
+        headers: Headers,
+        route: Route,
+        authentication: Option<Authentication>,
+        settings: &Settings,
+    ) -> Result<Self, Reason> {
         let url = key::url(&headers)?;
-        let position = key::matching_rule(
-            &settings.rules,
-            headers.get(":method").unwrap_or_default(),
-            &url,
-        )?;
+        let position = matching_rule(&settings.rules, &headers, &url)?;
         let rule = rule_at(settings, position);
         if rule.bypass {
             return Err(Reason::Rule);
@@ -66,13 +66,24 @@ impl Request {
         }
         let directives = RequestDirectives::of(&headers);
         Ok(Self {
-            key: key::build(url, &headers, &route, &rule.key)?,
+            key: key::build(
+                url,
+                &headers,
+                &route,
+                authentication.as_ref(),
+                settings,
+                rule,
+            )?,
             directives: if settings.ignore_client_no_cache {
                 directives.without_reload()
             } else {
                 directives
             },
             is_from_peer: false,
+            requester: Requester::of(&headers, authentication.is_some(), settings, rule),
+            authenticated_by: authentication
+                .filter(|_| rule.credentials != Credentials::Ignore)
+                .map(|found| found.filter),
             rule: position,
             hold: None,
             headers,
@@ -82,15 +93,17 @@ impl Request {
 
     /// A request with no field but Host, in a partition that [`key::portable_partition`] gave.
     pub fn plain(url: Url, partition: &str, settings: &Settings) -> Option<Self> {
-        let rule = key::matching_rule(&settings.rules, b"GET", &url)
-            .ok()
-            .filter(|_| !partition.is_empty())?;
+        let headers = Headers::from([
+            (":method", "GET"),
+            (":authority", &url.host),
+            (":path", &url.target),
+        ]);
+        let rule = matching_rule(&settings.rules, &headers, &url).ok()?;
+        if partition.is_empty() {
+            return None;
+        }
         Some(Self {
-            headers: Headers::from([
-                (":method", "GET"),
-                (":authority", &url.host),
-                (":path", &url.target),
-            ]),
+            headers,
             key: Key {
                 url,
                 extras: Vec::new(),
@@ -99,6 +112,8 @@ impl Request {
             route: Route::default(),
             directives: RequestDirectives::default(),
             is_from_peer: false,
+            requester: Requester::Anonymous,
+            authenticated_by: None,
             rule,
             hold: None,
         })
@@ -122,21 +137,37 @@ impl Request {
     }
 
     /// Requests of one class may get responses that cannot be stored while those of another do not.
-    pub fn class(&self, settings: &Settings) -> u32 {
-        let traits = [
-            self.headers.contains("authorization"),
-            has_unkeyed_cookies(&self.headers, self.rule(settings)),
-            self.headers.contains("range"),
-            self.is_head(),
-        ];
-        traits
-            .into_iter()
-            .fold(0, |class, holds| class << 1 | u32::from(holds))
+    pub fn class(&self) -> u32 {
+        (self.requester as u32) << 2
+            | u32::from(self.headers.contains("range")) << 1
+            | u32::from(self.is_head())
+    }
+
+    /// Whether another Envoy would know its user as this one does. Metadata stays here, and a header
+    /// that a filter has set may be removed by the same filter there.
+    pub fn can_travel(&self, settings: &Settings) -> bool {
+        let rule = self.rule(settings);
+        let mut credentials = unkeyed_credentials(&self.headers, settings, rule);
+        rule.credentials == Credentials::Ignore
+            || (self.authenticated_by.is_none()
+                && credentials.all(|(name, _)| name == b"authorization"))
+    }
+
+    /// The name of a header, or else of the metadata, that makes it a user's.
+    pub fn credential_name(&self, settings: &Settings) -> Option<String> {
+        let names =
+            unkeyed_credentials(&self.headers, settings, self.rule(settings)).map(|(name, _)| name);
+        let name = names.min_by_key(|&name| name != b"authorization");
+        name.map(|name| String::from_utf8_lossy(name).into_owned())
+            .or_else(|| self.authenticated_by.clone())
+    }
+
+    pub fn is_debugged(&self) -> bool {
+        self.headers.contains(DEBUG_FIELD)
     }
 
     pub fn shown_key(&self) -> Option<String> {
-        self.headers
-            .contains(DEBUG_FIELD)
+        self.is_debugged()
             .then(|| key::describe(&self.key, &self.headers))
     }
 }

@@ -5,15 +5,10 @@ use std::convert::identity;
 
 use rustc_hash::FxHashMap;
 
+use super::inbox::MAX_AT_ONCE;
 use super::{Host, Stream, StreamId, Worker};
 use crate::store::{Queue, Ticket};
 use crate::time::Millis;
-
-/// Envoy sends the replies of one event each from within the last, so some hundreds of them would
-/// overflow the stack and end the VM.
-const MAX_AT_ONCE: usize = 16;
-/// What a worker wakes itself with, for the next batch.
-const NO_KEY: u64 = 0;
 
 #[derive(Default)]
 pub struct Waiters {
@@ -61,6 +56,6 @@ impl<H: Host> Worker<H> {
             };
             self.look_again(id, identity);
         }
-        self.host.wake(self.queue, NO_KEY);
+        self.inbox.wake_self();
     }
 }

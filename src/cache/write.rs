@@ -1,13 +1,13 @@
 //! Unsafe requests, and what they invalidate (RFC 9111 section 4.4, RFC 9875 section 3).
 
-use super::fetch::Fetch;
+use super::fetch::{Fetch, Way};
 use super::lookup::Need;
 use super::{Call, Flow, Host, Metric, Reply, Request, Side, Stream, StreamId, Worker, key, link};
 use crate::consistency::{OUTCOME_FIELD, Report};
 use crate::http::directives::ResponseDirectives;
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Purge, Reason, Scope, Url, tags};
-use crate::store::Turn;
+use crate::store::{Contention, Doubt, Turn};
 
 pub struct Write {
     headers: Headers,
@@ -46,18 +46,15 @@ impl<H: Host> Worker<H> {
     pub(super) fn on_written(&mut self, id: StreamId, write: Write, has_body: bool) -> Flow {
         let response = self.host.headers(Side::Response);
         let scopes = tags::invalidated_by(key::scheme(&write.headers), &write.url, &response);
-        let flow = self.invalidate(scopes, Some(id));
+        let flow = self.invalidate(scopes, id);
         // A write's response has no lease, so nothing would revoke it.
         let may_store = flow == Flow::Continue && !self.settings.consistency.uses_leases();
-        let outcome = if may_store && write.answers_a_get(&response) {
+        let status = if may_store && write.answers_a_get(&response) {
             self.store_for_get(id, write, &response, has_body)
         } else {
-            Err(Reason::Method)
+            CacheStatus::forwarded(Forward::Method, Some(Reason::Method))
         };
-        self.annotate(&CacheStatus {
-            stored: outcome.is_ok(),
-            ..CacheStatus::forwarded(Forward::Method, outcome.err())
-        });
+        self.annotate(&status);
         flow
     }
 
@@ -72,24 +69,59 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    /// The client left before the response came, so the write may or may not have happened.
+    /// The client left before the response came, so the write may or may not have happened. Anyone can
+    /// do that to any URL, so its objects keep their bodies.
     pub(super) fn on_write_lost(&mut self, write: &Write) {
-        self.invalidate(vec![Scope::Url(write.url.clone())], None);
+        let outcome = self.doubt_url(&write.url);
+        self.count_invalidation(outcome);
+        if self.peering.is_some() {
+            self.broadcast(&self.for_peers(Scope::Url(write.url.clone()), true), None);
+        }
     }
 
-    /// In a tier, the response of the stream `held` waits until the other nodes have done the same.
-    fn invalidate(&mut self, scopes: Vec<Scope>, held: Option<StreamId>) -> Flow {
-        let purges: Vec<_> = scopes.into_iter().map(Purge::hard).collect();
-        for purge in &purges {
-            match self.purge(purge) {
-                Ok(()) => self.metrics.count(Metric::Invalidations),
-                Err(error) => log::warn!("a write's invalidation failed: {error}"),
+    fn count_invalidation(&mut self, outcome: Result<(), Contention>) {
+        match outcome {
+            Ok(()) => self.metrics.count(Metric::Invalidations),
+            Err(error) => log::warn!("a write's invalidation failed: {error}"),
+        }
+    }
+
+    fn for_peers(&self, scope: Scope, soft: bool) -> Vec<Purge> {
+        let scopes = match &scope {
+            Scope::Url(url) => self
+                .stored_under(url)
+                .into_iter()
+                .map(|(url, _)| Scope::Url(url))
+                .collect(),
+            _ => vec![scope],
+        };
+        scopes
+            .into_iter()
+            .map(|scope| Purge { scope, soft })
+            .collect()
+    }
+
+    /// In a tier, the write's response waits until the other nodes have done the same.
+    fn invalidate(&mut self, scopes: Vec<Scope>, id: StreamId) -> Flow {
+        let mut purges = Vec::new();
+        for scope in scopes {
+            // A host stands for more groups than can be listed, and most of its objects are in none.
+            let is_widened = matches!(scope, Scope::Host(_));
+            let outcome = if is_widened {
+                self.note_purge(&scope)
+                    .and_then(|()| self.store.doubt(Doubt::Within(&scope)))
+            } else {
+                self.purge(&Purge::hard(scope.clone()))
+            };
+            self.count_invalidation(outcome);
+            if self.peering.is_some() {
+                purges.extend(self.for_peers(scope, is_widened));
             }
         }
-        if purges.is_empty() || self.peering.is_none() {
+        if purges.is_empty() {
             return Flow::Continue;
         }
-        if self.broadcast(&purges, held.map(Call::Invalidation)) {
+        if self.broadcast(&purges, Some(Call::Invalidation(id))) {
             return Flow::Stop;
         }
         self.host
@@ -103,17 +135,22 @@ impl<H: Host> Worker<H> {
         mut write: Write,
         response: &Headers,
         has_body: bool,
-    ) -> Result<(), Reason> {
+    ) -> CacheStatus {
         write.headers.set(":method", "GET");
-        let request = Request::new(write.headers, self.host.route(), &self.settings)?;
+        let (route, authentication) = self.context();
+        let request = match Request::new(write.headers, route, authentication, &self.settings) {
+            Ok(request) => request,
+            Err(reason) => return CacheStatus::forwarded(Forward::Method, Some(reason)),
+        };
         let (now, ticket) = (self.host.now(), self.store.ticket(&request.key));
-        let fetch = Fetch::new(
-            request,
-            Need::miss(Forward::Method, None),
-            ticket,
-            Turn::Alone,
-            now,
-        );
-        self.begin_capture(id, fetch, response, has_body, now)
+        let need = Need::miss(Forward::Method, None);
+        let fetch = Fetch {
+            way: Way::Route,
+            ..Fetch::new(request, need, ticket, Turn::Alone, now)
+        };
+        CacheStatus {
+            forward_status: None,
+            ..self.begin_capture(id, fetch, response, has_body, now)
+        }
     }
 }

@@ -1,10 +1,14 @@
 //! Envoy as the cache's [`Host`].
 
+use std::cell::RefCell;
 use std::io::Write;
+use std::net::SocketAddr;
 
+use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
 use super::abi::{self, Buffer, Map};
+use super::queues;
 use crate::cache::metrics::Kind;
 use crate::cache::{CallId, Host, Route, Side, StreamId};
 use crate::http::Headers;
@@ -13,6 +17,14 @@ use crate::time::Millis;
 
 const NANOS_PER_MILLI: u64 = 1_000_000;
 const MAX_KEY_LEN: usize = 48;
+/// Where a filter can put an address for an ORIGINAL_DST cluster, as Istio's waypoints do.
+const DESTINATION_STATE: &[u8] =
+    b"filter_state\0envoy.network.transport_socket.original_dst_address\0";
+
+thread_local! {
+    /// Envoy keeps each definition for the life of the VM, so each change of settings would add its own.
+    static METRICS: RefCell<FxHashMap<String, u32>> = RefCell::default();
+}
 
 #[derive(Clone, Copy)]
 pub struct Envoy {
@@ -30,11 +42,6 @@ impl Envoy {
             .zip(Sha256::digest(store_name))
             .for_each(|(byte, hash)| *byte = hash);
         Self { prefix }
-    }
-
-    /// A queue that wakes this worker and no other.
-    pub fn register_queue(&self) -> Option<Queue> {
-        abi::register_queue(&format!("tenure.{FORMAT}.{:016x}", self.random()))
     }
 
     fn with_key<T>(&self, place: Place, use_key: impl FnOnce(&[u8]) -> T) -> T {
@@ -81,6 +88,19 @@ fn map_of(side: Side) -> Map {
     }
 }
 
+fn parsed<T: std::str::FromStr>(property: &[u8]) -> Option<T> {
+    str::from_utf8(&abi::property(property)).ok()?.parse().ok()
+}
+
+fn overridden_destination() -> Option<SocketAddr> {
+    let address = parsed(&[DESTINATION_STATE, b"ip"].concat())?;
+    let port = abi::property(&[DESTINATION_STATE, b"port"].concat());
+    Some(SocketAddr::new(
+        address,
+        u16::from_le_bytes(*port.first_chunk()?),
+    ))
+}
+
 impl Host for Envoy {
     const REPLACES_CHUNKS: bool = true;
 
@@ -105,6 +125,18 @@ impl Host for Envoy {
             name: abi::property(b"xds\0route_name"),
             cluster: abi::property(b"xds\0cluster_name"),
         }
+    }
+
+    fn metadata(&self) -> Vec<u8> {
+        abi::property(b"metadata")
+    }
+
+    fn destination(&self) -> Option<SocketAddr> {
+        overridden_destination().or_else(|| parsed(b"destination\0address"))
+    }
+
+    fn endpoint(&self) -> Option<SocketAddr> {
+        parsed(b"upstream\0address")
     }
 
     fn headers(&self, side: Side) -> Headers {
@@ -158,12 +190,21 @@ impl Host for Envoy {
         )
     }
 
+    fn open_queue(&self) -> Option<Queue> {
+        queues::open()
+    }
+
+    fn close_queue(&self, queue: Queue) {
+        queues::close(queue);
+    }
+
     fn wake(&self, queue: Queue, key: u64) {
         abi::enqueue(queue, &key.to_le_bytes());
     }
 
     fn define_metric(&self, kind: Kind, name: &str) -> u32 {
-        abi::define_metric((kind == Kind::Gauge).into(), name)
+        let define = || abi::define_metric((kind == Kind::Gauge).into(), name);
+        METRICS.with_borrow_mut(|metrics| *metrics.entry(name.to_owned()).or_insert_with(define))
     }
 
     fn add_to_counter(&self, metric: u32, amount: u64) {

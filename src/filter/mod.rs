@@ -6,6 +6,7 @@
 
 mod abi;
 mod envoy;
+mod queues;
 
 use std::cell::RefCell;
 
@@ -59,6 +60,9 @@ fn with_stream<T>(stream: u32, event: impl FnOnce(&mut dyn Filter) -> T) -> Opti
 /// Anything but `CONTINUE` holds back the headers and whatever follows them.
 const CONTINUE: u32 = 0;
 
+/// Envoy gives no queue this number. A filter opens its own when it first needs one.
+const NO_QUEUE: u32 = 0;
+
 fn action(flow: Option<Flow>) -> u32 {
     (flow == Some(Flow::Stop)).into()
 }
@@ -86,9 +90,7 @@ fn configure(json: &[u8]) -> Result<Box<dyn Filter>, String> {
             .into_iter()
             .flat_map(u128::to_le_bytes),
     );
-    let host = Envoy::new(&store_name);
-    let queue = host.register_queue().ok_or("Envoy gave no queue")?;
-    cache::start(host, settings, queue).map_err(|error| error.to_string())
+    cache::start(Envoy::new(&store_name), settings, NO_QUEUE).map_err(|error| error.to_string())
 }
 
 #[unsafe(no_mangle)]

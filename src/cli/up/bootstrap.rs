@@ -171,13 +171,19 @@ impl Node {
         plugin["vm_config"]["environment_variables"] =
             json!({"host_env_keys": variables_read(settings)});
         plugin["configuration"]["value"] = serde_json::to_string_pretty(&self.settings)?.into();
-        let origin_role = (self.plays_origin_role && settings.consistency.uses_leases()).then(|| {
-            let mut filter = cache.clone();
-            let own = json!({"name": "origin", "role": "origin", "sidecar": self.settings["sidecar"]});
-            filter["typed_config"]["config"]["configuration"]["value"] = own.to_string().into();
-            filter["typed_config"]["config"]["failure_policy"] = "FAIL_CLOSED".into();
-            filter
-        });
+        let origin_role =
+            (self.plays_origin_role && settings.consistency.uses_leases()).then(|| {
+                let mut filter = cache.clone();
+                let mut own = json!({"name": "origin", "role": "origin"});
+                for key in ["sidecar", "leases", "rules"] {
+                    self.settings
+                        .get(key)
+                        .inspect(|&value| own[key] = value.clone());
+                }
+                filter["typed_config"]["config"]["configuration"]["value"] = own.to_string().into();
+                filter["typed_config"]["config"]["failure_policy"] = "FAIL_CLOSED".into();
+                filter
+            });
         let before = self.wiring.iter().flat_map(Wiring::filters);
         Ok(before
             .chain([cache])

@@ -1,0 +1,122 @@
+//! What Envoy's authentication filters leave in a request's dynamic metadata.
+//!
+//! `jwt_authn` removes the token that it has verified, so this may be the only sign of a user.
+
+use std::collections::BTreeMap;
+
+use prost::Message;
+use prost_types::Struct;
+
+/// `ext_authz` adds this to whatever its service returns. It says nothing of the user.
+const DURATION: &str = "ext_authz_duration";
+
+/// `envoy.config.core.v3.Metadata`, with each filter's part still encoded.
+#[derive(Message)]
+struct Metadata {
+    #[prost(btree_map = "string, bytes", tag = "1")]
+    filter_metadata: BTreeMap<String, Vec<u8>>,
+    #[prost(btree_map = "string, bytes", tag = "2")]
+    typed_filter_metadata: BTreeMap<String, Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Authentication {
+    /// The namespace of the first filter that left some, such as `envoy.filters.http.jwt_authn`.
+    pub filter: String,
+    /// All that such filters left. Equal metadata gives equal bytes, in whatever order Envoy wrote it.
+    pub claims: Vec<u8>,
+}
+
+/// What cannot be read counts as a user's, since it cannot be shown not to be.
+pub fn authentication(metadata: &[u8]) -> Option<Authentication> {
+    if metadata.is_empty() {
+        return None;
+    }
+    read(metadata)
+}
+
+#[inline(never)]
+fn read(encoded: &[u8]) -> Option<Authentication> {
+    let Ok(mut metadata) = Metadata::decode(encoded) else {
+        return Some(Authentication {
+            filter: "unreadable metadata".into(),
+            claims: encoded.to_vec(),
+        });
+    };
+    let authenticates = |namespace: &str| namespace.contains("auth") || namespace.contains("jwt");
+    metadata
+        .typed_filter_metadata
+        .retain(|namespace, _| authenticates(namespace));
+    metadata.filter_metadata.retain(|namespace, part| {
+        if !authenticates(namespace) {
+            return false;
+        }
+        if let Ok(mut fields) = Struct::decode(part.as_slice()) {
+            fields.fields.remove(DURATION);
+            *part = fields.encode_to_vec();
+        }
+        !part.is_empty()
+    });
+    let mut namespaces = metadata
+        .filter_metadata
+        .keys()
+        .chain(metadata.typed_filter_metadata.keys());
+    Some(Authentication {
+        filter: namespaces.next()?.clone(),
+        claims: metadata.encode_to_vec(),
+    })
+}
+
+/// Metadata in which one filter has left these strings, in this order.
+#[cfg(test)]
+pub(crate) fn left_by(filter: &str, fields: &[(&str, &str)]) -> Vec<u8> {
+    let encode = |&(name, value): &(&str, &str)| {
+        let fields = BTreeMap::from([(name.to_owned(), value.into())]);
+        Struct { fields }.encode_to_vec()
+    };
+    let metadata = Metadata {
+        filter_metadata: BTreeMap::from([(
+            filter.to_owned(),
+            fields.iter().flat_map(encode).collect(),
+        )]),
+        ..Metadata::default()
+    };
+    metadata.encode_to_vec()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const JWT: &str = "envoy.filters.http.jwt_authn";
+
+    #[test]
+    fn only_an_authentication_filters_word_on_the_user_counts() {
+        for (filter, field, counts) in [
+            (JWT, "payload", true),
+            ("envoy.filters.http.ext_authz", "user", true),
+            ("envoy.filters.http.ext_authz", DURATION, false),
+            ("envoy.filters.http.rbac", "shadow_engine_result", false),
+        ] {
+            let found = authentication(&left_by(filter, &[(field, "1")]));
+            assert_eq!(
+                found.map(|found| found.filter),
+                counts.then(|| filter.to_owned())
+            );
+        }
+        assert!(authentication(b"\xff").is_some());
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn claims_tell_users_apart_and_nothing_else(a in ".{0,9}", b in ".{0,9}", took in "[0-9]{1,3}") {
+            let first = left_by(JWT, &[("iss", "x"), ("sub", &a)]);
+            let second = [left_by("other", &[("n", &took)]), left_by(JWT, &[("sub", &b), (DURATION, &took), ("iss", "x")])];
+            prop_assert_eq!(authentication(&first) == authentication(&second.concat()), a == b);
+        }
+    }
+}
