@@ -213,6 +213,22 @@ impl Member {
         as_text(self.0.params.get(name)?)
     }
 
+    /// The name of what made the request a user's, or the response impossible to key.
+    fn cause(&self) -> Option<String> {
+        let name = self.text("cause")?;
+        Some(match Reason::from_token(self.text("detail")?) {
+            Some(Reason::VaryRewritten) => format!(
+                "The header `{name}`, which Vary names, is set after Tenure has seen the request."
+            ),
+            _ if name.contains(['.', ' ']) => format!(
+                "The metadata `{name}`, which an authentication filter left on the request."
+            ),
+            _ => format!(
+                "The request header `{name}`, as the client sent it or a filter before Tenure set it."
+            ),
+        })
+    }
+
     fn reason(&self) -> Option<String> {
         let detail = self.text("detail")?;
         Some(match Reason::from_token(detail).map(Reason::meaning) {
@@ -262,6 +278,7 @@ fn report(answers: &[Answer]) -> Vec<(&'static str, String)> {
     let optional = [
         ("Stored", Some(verdict)),
         ("Why", cache.reason().or(unexplained)),
+        ("Cause", cache.cause()),
         ("Lifetime", lifetime),
         ("Headers", last.lifetime_source()),
         ("Key", cache.text("key").map(String::from)),

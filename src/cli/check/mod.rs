@@ -1,6 +1,7 @@
 //! `tenure check`: says what the filter would say of its settings, without Envoy.
 
 mod plugins;
+mod users;
 
 use std::cell::RefCell;
 use std::io::Write;
@@ -11,7 +12,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::file::read_text;
-use crate::config::Settings;
+use crate::config::{Revoke, Role, Settings};
 use plugins::{Api, Plugin};
 
 /// Top-level keys that only Envoy's and Kubernetes' documents have.
@@ -153,7 +154,7 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
             plugin.api.environment_field()
         );
     }
-    if let (Some(sidecar), Some(clusters)) = (settings.sidecar, plugins::static_clusters(document))
+    if let (Some(sidecar), Some(clusters)) = (&settings.sidecar, plugins::static_clusters(document))
     {
         ensure!(
             clusters.contains(&sidecar.cluster),
@@ -167,7 +168,16 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
             "phase {phase} runs the cache before authorization, which a hit then skips; use STATS"
         )
     };
-    Ok(plugin.early_phase.map(early).into_iter().collect())
+    let mut warnings = Vec::from_iter(plugin.early_phase.map(early));
+    if settings.role == Role::Cache {
+        warnings.extend(users::warnings(&plugin.earlier_filters, &settings));
+        let narrows = settings.leases.revoke != Revoke::Service
+            || settings.rules.iter().any(|rule| rule.revokes.is_some());
+        if narrows {
+            warnings.push("`leases.revoke` and a rule's `revokes` do nothing in a cache; set them in the origin role".into());
+        }
+    }
+    Ok(warnings)
 }
 
 /// The documents of a YAML stream, or the one of a JSON file, less the empty ones.

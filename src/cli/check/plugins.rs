@@ -18,6 +18,8 @@ pub struct Plugin {
     /// Istio's phase, when it comes before authorization.
     pub early_phase: Option<String>,
     pub api: Api,
+    /// In an Envoy configuration, the HTTP filters before it.
+    pub earlier_filters: Vec<Value>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,8 +68,13 @@ fn walk(value: &Value, place: String, found: &mut Vec<Plugin>) {
                 let dot = if place.is_empty() { "" } else { "." };
                 walk(child, format!("{place}{dot}{key}"), found);
             }
+            let is_chain = place.ends_with("http_filters") || place.ends_with("httpFilters");
             for (index, child) in items(value).enumerate() {
+                let known = found.len();
                 walk(child, format!("{place}[{index}]"), found);
+                for plugin in found[known..].iter_mut().filter(|_| is_chain) {
+                    plugin.earlier_filters = items(value).take(index).cloned().collect();
+                }
             }
         }
     }
@@ -88,6 +95,7 @@ fn istio(resource: &Value, wasm: &Value) -> Plugin {
             .filter(|phase| phase.ends_with("AUTHN") || phase.ends_with("AUTHZ"))
             .map(String::from),
         api: Api::Istio,
+        earlier_filters: Vec::new(),
     }
 }
 
@@ -106,6 +114,7 @@ fn gateway(resource: &Value, index: usize, wasm: &Value) -> Plugin {
         environment: strings(items(&wasm["env"]["hostKeys"])),
         early_phase: None,
         api: Api::EnvoyGateway,
+        earlier_filters: Vec::new(),
     }
 }
 
@@ -127,6 +136,7 @@ fn envoy(plugin: &Value, place: String) -> Plugin {
         environment,
         early_phase: None,
         api: Api::Envoy,
+        earlier_filters: Vec::new(),
     }
 }
 
@@ -161,15 +171,15 @@ pub fn static_clusters(document: &Value) -> Option<Vec<String>> {
 }
 
 /// Envoy takes a field by its protobuf name or by its JSON name.
-fn field<'a>(value: &'a Value, protobuf: &str, json: &str) -> &'a Value {
+pub fn field<'a>(value: &'a Value, protobuf: &str, json: &str) -> &'a Value {
     value.get(protobuf).unwrap_or(&value[json])
 }
 
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
 
-fn strings<'a>(values: impl Iterator<Item = &'a Value>) -> Vec<String> {
+pub fn strings<'a>(values: impl Iterator<Item = &'a Value>) -> Vec<String> {
     values.filter_map(Value::as_str).map(String::from).collect()
 }
 
