@@ -141,13 +141,20 @@ fn inflict(mesh: &mut Mesh, waits: bool) {
 fn run(seed: u64, waits: bool) -> (Counts, u64) {
     let (consistency, unleased) =
         [("invalidate", "ttl"), ("split", "poll"), ("split", "ttl")][seed as usize % 3];
+    let revoke = ["service", "url", "collection"][seed as usize / 3 % 3];
+    let rules = [
+        json!([]),
+        json!([{"match": {"path": "/1"}, "revokes": ["/2*", "*3"], "max_lease": "2s"}]),
+    ];
+    let rules = &rules[seed as usize / 9 % 2];
     let settings = json!({
         "capacity": "64KiB",
         "consistency": consistency,
         "stale_while_revalidate": "1h",
         "stale_if_error": "1h",
         "collapse_timeout": "300ms",
-        "leases": {"unleased": unleased, "write_timeout": "1500ms"},
+        "leases": {"unleased": unleased, "write_timeout": "1500ms", "revoke": revoke},
+        "rules": rules,
         "sidecar": {"cluster": "sidecar"},
     });
     let settings = Settings::parse(settings.to_string().as_bytes()).unwrap();

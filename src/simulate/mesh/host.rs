@@ -66,6 +66,8 @@ pub struct State {
     last_call: Cell<CallId>,
     /// Each stream's request and response.
     pub streams: RefCell<FxHashMap<StreamId, [Message; 2]>>,
+    /// What filters before this one have noted about each stream.
+    pub metadata: RefCell<FxHashMap<StreamId, Vec<u8>>>,
     pub actions: RefCell<Vec<Action>>,
 }
 
@@ -74,7 +76,7 @@ pub struct Virtual(pub Rc<State>);
 
 impl Virtual {
     pub fn new(data: Memory, clock: Clock, seed: u64) -> Self {
-        let (focus, last_call, streams, actions) = Default::default();
+        let (focus, last_call, streams, metadata, actions) = Default::default();
         Self(Rc::new(State {
             data,
             clock,
@@ -82,6 +84,7 @@ impl Virtual {
             focus,
             last_call,
             streams,
+            metadata,
             actions,
         }))
     }
@@ -132,6 +135,14 @@ impl Host for Virtual {
             name: Vec::new(),
             cluster: UPSTREAM.to_vec(),
         }
+    }
+
+    fn metadata(&self) -> Vec<u8> {
+        let metadata = self.0.metadata.borrow();
+        metadata
+            .get(&self.0.focus.get())
+            .cloned()
+            .unwrap_or_default()
     }
 
     fn headers(&self, side: Side) -> Headers {

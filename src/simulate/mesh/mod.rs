@@ -9,6 +9,8 @@ pub mod comparison;
 #[cfg(test)]
 mod faults;
 mod host;
+#[cfg(test)]
+mod privacy;
 mod proxy;
 mod services;
 
