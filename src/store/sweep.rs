@@ -87,8 +87,12 @@ impl<D: SharedData, N: Notes> Store<D, N> {
     pub(crate) fn retune(&mut self, tuning: Tuning) -> Result<(), Contention> {
         let data = &self.index.data;
         let joined = Control::join(data, tuning, self.hash_key)?;
-        data.update_record(RECORD, || joined.clone(), |control| control.tuning = tuning)?;
-        self.index.retune(tuning);
+        if joined.tuning != tuning {
+            data.update_record(RECORD, || joined.clone(), |control| control.tuning = tuning)?;
+        }
+        if self.index.tuning() != tuning {
+            self.index.retune(tuning);
+        }
         Ok(())
     }
 
