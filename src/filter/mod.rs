@@ -179,7 +179,11 @@ extern "C" fn proxy_on_delete(context: u32) {
         if let Some(worker) = vm.worker_of(context) {
             worker.on_stream_end(context);
         }
-        vm.workers.retain(|(root, _)| *root != context);
+        if vm.worker(context).is_some() {
+            // Envoy would go on waking for a deleted root's timer.
+            abi::proxy_set_tick_period_milliseconds(0);
+            vm.workers.retain(|(root, _)| *root != context);
+        }
         vm.roots.remove(&context)
     });
 }
