@@ -12,8 +12,9 @@ bench: build ## Requests per CPU second beside Envoy's native caches (ARGS="1k -
 bench-rivals: wasm ## Hits per CPU second and p99 latency beside Varnish and nginx
 	$(BENCH) .ci/with wrk varnish nginx -- python3 tests/bench/rivals.py
 
-bench-memory: wasm ## Envoy's memory under 20 times the capacity and a million URLs
+bench-memory: wasm ## Envoy's memory under 20 times the capacity, a million URLs and a thousand changes of settings
 	$(BENCH) python3 tests/bench/memory.py $(ARGS)
+	$(call measure,retention::)
 
 bench-hit-ratio: build ## Real traces through Tenure, Varnish and nginx (ARGS=--latency)
 	$(BENCH) .ci/with varnish nginx faketime -- python3 tests/bench/hit_ratio.py $(ARGS)

@@ -20,22 +20,26 @@ pub fn origin_role(application: &Origin, sidecar: &Sidecar, name: Option<&str>) 
         .start()
 }
 
-fn cache_setup(upstream: std::net::SocketAddr, sidecar: &Sidecar, mut settings: Value) -> Setup {
+pub fn cache_setup(
+    upstream: std::net::SocketAddr,
+    sidecar: &Sidecar,
+    mut settings: Value,
+) -> Setup {
     settings["sidecar"] = sidecar.setting();
     Setup::new(upstream)
         .cluster(sidecar.addr())
         .settings(settings)
 }
 
-struct Mesh<const N: usize> {
-    application: Origin,
-    sidecar: Sidecar,
-    front: Proxy,
-    caches: [Proxy; N],
+pub struct Mesh<const N: usize> {
+    pub application: Origin,
+    pub sidecar: Sidecar,
+    pub front: Proxy,
+    pub caches: [Proxy; N],
 }
 
 /// Tests that check which reads hit must not lose their volume lease on a busy machine.
-fn patient() -> Value {
+pub fn patient() -> Value {
     json!({"leases": {"volume": "3s"}})
 }
 
@@ -46,6 +50,22 @@ fn mesh<const N: usize>(application: Origin, sidecar: Value, service: Option<&st
         cache_setup(front.addr(), &sidecar, json!({"consistency": "invalidate"})).start()
     });
     sidecar.wait_for_caches(N);
+    Mesh {
+        application,
+        sidecar,
+        front,
+        caches,
+    }
+}
+
+/// One leasing cache before an origin role, with these settings added to each.
+pub fn mesh_with(application: Origin, mut front: Value, mut cache: Value) -> Mesh<1> {
+    let sidecar = Sidecar::start(patient());
+    front["role"] = "origin".into();
+    let front = cache_setup(application.addr(), &sidecar, front).start();
+    cache["consistency"] = "invalidate".into();
+    let caches = [cache_setup(front.addr(), &sidecar, cache).start()];
+    sidecar.wait_for_caches(1);
     Mesh {
         application,
         sidecar,
@@ -68,7 +88,7 @@ fn page(body: &str) -> Reply {
 }
 
 #[track_caller]
-fn confirmed(response: Response) {
+pub fn confirmed(response: Response) {
     response.has_header("cache-invalidation", "confirmed");
 }
 
@@ -99,7 +119,7 @@ fn a_no_cache_response_is_reused_until_a_write_and_never_after() {
 }
 
 #[test]
-fn a_write_revokes_its_url_its_locations_and_its_groups_and_nothing_else() {
+fn a_write_that_names_groups_revokes_those_its_url_and_its_locations_and_nothing_else() {
     let Mesh {
         application,
         front,
@@ -146,7 +166,7 @@ fn a_write_revokes_its_url_its_locations_and_its_groups_and_nothing_else() {
     assert_eq!(left_after(Reply::status(403)), (None, [true; 5]));
     assert_eq!(
         left_after(Reply::hang_up()),
-        (Some("unconfirmed".into()), [false, true, true, true, true])
+        (Some("unconfirmed".into()), [false; 5])
     );
 }
 
@@ -217,7 +237,7 @@ fn a_lease_overrides_neither_privacy_nor_a_clients_reload() {
 }
 
 #[test]
-fn clients_can_neither_forge_nor_see_lease_fields() {
+fn a_forged_request_is_declined_and_a_caches_clients_see_no_lease_field() {
     let Mesh {
         application,
         front,
@@ -228,7 +248,7 @@ fn clients_can_neither_forge_nor_see_lease_fields() {
     front
         .send(get("/1").header("cache-lease", forged))
         .has_body("0")
-        .lacks_header("cache-lease");
+        .has_header("cache-lease", r#"v=1, id="0000000000000001""#);
     assert_eq!(
         sidecar.metric("registrations_total{outcome=\"granted\"}"),
         0.0

@@ -279,7 +279,7 @@ fn pip_downloads_nothing_from_a_second_mirror_however_that_tells_its_digests() {
 #[test]
 fn a_duplicate_has_its_own_urls_headers_and_permission() {
     let guarded = Mirror::with(Telling::Beside(".sha256"), |request, reply| {
-        match request.value("x-key").as_str() {
+        match request.value("x-plan").as_str() {
             "member" => reply.header("x-mirror", "second").cache_control("private"),
             "anyone" => reply.header("x-mirror", "second"),
             _ => Reply::status(403),
@@ -292,14 +292,14 @@ fn a_duplicate_has_its_own_urls_headers_and_permission() {
     cache.send(first.get("a")).is_stored();
     cache.send(second.get("a")).has_status(403);
     cache
-        .send(second.get("a").header("x-key", "member"))
+        .send(second.get("a").header("x-plan", "member"))
         .is_not_stored()
         .has_body("tiny");
     let downloads = second.downloads("a");
     let part = cache.send(
         second
             .get("a")
-            .header("x-key", "anyone")
+            .header("x-plan", "anyone")
             .header("range", "bytes=1-2"),
     );
     part.is_stored()

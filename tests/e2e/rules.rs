@@ -181,3 +181,75 @@ fn headers_and_cookies_can_be_added_to_the_key() {
         ],
     );
 }
+
+#[test]
+fn two_rules_pass_logged_in_visitors_and_ignore_other_cookies() {
+    let (origin, cache) = site_with(json!([
+        {"match": {"cookies": ["shop_login_*", "role=admin*"]}, "bypass": true},
+        {"key": {"cookies": []}},
+    ]));
+    origin.handle(|_| Reply::ok("x").header("last-modified", date(-86_400)));
+    let with = |cookies| get("/").header("cookie", cookies);
+    check_entries(
+        &cache,
+        &[&[
+            with("_ga=1"),
+            with("_ga=2; role=guest"),
+            with("_ga=3"),
+            get("/"),
+        ]],
+    );
+    for cookies in [
+        "_ga=1; shop_login_9f=a",
+        "SHOP.login_=a",
+        "role=administrator",
+    ] {
+        (0..2).for_each(|_| _ = cache.send(with(cookies)).is_bypass().because("rule"));
+    }
+}
+
+#[test]
+fn what_a_rule_allows_for_a_header_stays_with_the_requests_that_have_it() {
+    let (origin, cache) = site_with(json!([
+        {"match": {"headers": ["X-Crawler-*", "user-agent=*Bot*"], "query": ["page"]}, "ttl": "1h"},
+        {"match": {"query": ["preview=t*"]}, "bypass": true},
+    ]));
+    origin.handle(|_| Reply::ok("x").cache_control("no-cache"));
+    let crawler = |target| get(target).header("x-crawler-name", "a");
+    check_entries(
+        &cache,
+        &[&[
+            crawler("/?page=2"),
+            get("/?page=2").header("user-agent", "A Bot/1"),
+        ]],
+    );
+    for request in [get("/?page=2"), get("/?page=2"), crawler("/"), crawler("/")] {
+        cache.send(request).is_not_stored();
+    }
+    cache.get("/?a&%70review=true").is_bypass();
+    cache.send(request("DELETE", "/?page=2"));
+    cache.send(crawler("/?page=2")).is_miss();
+}
+
+#[test]
+fn a_star_in_a_keyed_name_matches_any_text() {
+    let (_origin, cache) =
+        site_with(json!([{"key": {"headers": ["x-ab-*"], "cookies": ["pref_*"]}}]));
+    let with = |name, value| get("/").header(name, value);
+    check_entries(
+        &cache,
+        &[
+            &[get("/"), with("x-abc", "1"), with("cookie", "pref=1")],
+            &[
+                with("x-ab-1", "a").header("x-ab-2", "b"),
+                with("x-ab-2", "b").header("x-ab-1", "a"),
+            ],
+            &[with("x-ab-1", "b").header("x-ab-2", "a")],
+            &[
+                with("cookie", "pref_a=1"),
+                with("cookie", "_ga=1; pref_a=1"),
+            ],
+            &[with("cookie", "pref_b=1")],
+        ],
+    );
+}

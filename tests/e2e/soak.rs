@@ -1,4 +1,4 @@
-//! Mixed requests with self-checking bodies, while everything that can go wrong does. `make soak` sends ten million.
+//! Reads and writes by several users, with self-checking bodies, while everything that can go wrong does. `make soak` sends ten million.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use tenure::random::{Random, mix};
 
+use crate::harness::filters::{bearer, jwt, route_setting};
 use crate::harness::*;
-use crate::leases::origin_role;
+use crate::leases::cache_setup;
 use crate::purging::purge;
 
 const OBJECTS: u64 = 20_000;
@@ -15,10 +16,19 @@ const CLIENTS: u64 = 3;
 /// Each client has a request under way on this many connections.
 const CONNECTIONS: usize = 16;
 
-/// Each object's version, which a purge follows. No later read may get an earlier one.
+/// The headers that tell the application its user. The route sets the last from a token that Envoy has removed.
+const CREDENTIALS: [&str; 5] = ["authorization", "cookie", "x-api-key", "x-badge", "x-who"];
+
+/// Each object's version, which a purge follows or a write through the cache raises. No later read may get an
+/// earlier one.
 struct Versions {
     written: Vec<AtomicU64>,
     purged: Vec<AtomicU64>,
+}
+
+/// Such an object differs for each user, and its origin says nothing that would let users share it.
+fn is_personal(object: u64) -> bool {
+    object % 7 == 3
 }
 
 #[derive(Default)]
@@ -26,9 +36,12 @@ struct Tally {
     answered: AtomicU64,
     /// Cut short, or answered with Envoy's own error.
     failed: AtomicU64,
+    /// Hits on a user's own copy of a personal object.
+    own_hits: AtomicU64,
+    confirmed_writes: AtomicU64,
 }
 
-fn body(object: u64, version: u64, language: &str) -> Vec<u8> {
+fn body(object: u64, version: u64, language: &str, user: &str) -> Vec<u8> {
     let size = match mix(object) % 200 {
         0 => 100_000,
         1..20 => 5000,
@@ -40,7 +53,9 @@ fn body(object: u64, version: u64, language: &str) -> Vec<u8> {
     } else {
         object
     };
-    noise(mix(content) ^ version << 8 ^ language.len() as u64, size)
+    let mut body = noise(mix(content) ^ version << 8 ^ language.len() as u64, size);
+    body[10..10 + user.len()].copy_from_slice(user.as_bytes());
+    body
 }
 
 fn application(versions: Arc<Versions>) -> Origin {
@@ -48,13 +63,22 @@ fn application(versions: Arc<Versions>) -> Origin {
     origin.keep_no_record();
     origin.handle(move |request| {
         let object: u64 = request.path().rsplit('/').next().unwrap().parse().unwrap();
+        if request.method == "PUT" {
+            let version = versions.written[object as usize].fetch_add(1, SeqCst) + 1;
+            return Reply::ok(version.to_string());
+        }
+        let user = match is_personal(object) {
+            true => CREDENTIALS.map(|name| request.value(name)).concat(),
+            false => String::new(),
+        };
         let (version, language) = (
             versions.written[object as usize].load(SeqCst),
             request.value("accept-language"),
         );
+        // Every user's version has the same entity tag, as in WordPress.
         let (etag, content) = (
             format!("\"{version}{language}\""),
-            body(object, version, &language),
+            body(object, version, &language, &user),
         );
         let directives = [
             "max-age=3600",
@@ -66,6 +90,10 @@ fn application(versions: Arc<Versions>) -> Origin {
         ];
         let directives = if object % 97 == 96 {
             "private"
+        } else if is_personal(object) {
+            ["no-cache", "max-age=0, must-revalidate", ""][object as usize % 3]
+        } else if object % 5 == 0 {
+            "public, max-age=3600"
         } else {
             directives[object as usize % 6]
         };
@@ -91,8 +119,8 @@ fn path(object: u64) -> String {
     format!("/{}/{object}", object % 300)
 }
 
-/// A request, and the check of its response.
-fn read(random: &mut Random, versions: &Versions) -> (Request, impl Fn(&Response) + use<>) {
+/// A request, and the check of its response, which says whether that was a hit on a user's own copy.
+fn read(random: &mut Random, versions: &Versions) -> (Request, impl Fn(&Response) -> bool + use<>) {
     let object = (OBJECTS as f64).powf(random.fraction().powi(2)) as u64 - 1;
     let (language, floor) = (
         ["de", "fr-CH"][random.below(2) as usize],
@@ -102,26 +130,40 @@ fn read(random: &mut Random, versions: &Versions) -> (Request, impl Fn(&Response
     let request = match random.below(100) {
         0..3 => request.header("range", "bytes=10-99"),
         3..6 => request.header("if-none-match", format!("\"{floor}{language}\"")),
-        6 => request.header("cookie", "id=1"),
-        7 if random.chance(0.1) => request.header("cache-control", "no-cache"),
+        6 if random.chance(0.1) => request.header("cache-control", "no-cache"),
         _ => request,
+    };
+    let kind = random.below(20) as usize;
+    let user = CREDENTIALS
+        .get(kind)
+        .map_or(String::new(), |name| format!("{name}={}", random.below(3)));
+    let request = match CREDENTIALS.get(kind) {
+        Some(&"x-who") => request.header("x-pass", bearer(&user)),
+        Some(name) => request.header(name, &user),
+        None => request,
+    };
+    let owner = if is_personal(object) {
+        user
+    } else {
+        String::new()
     };
     let check = move |response: &Response| {
         if response.status == 304 {
-            return;
+            return false;
         }
         let version = response
             .headers
             .get("x-version")
             .and_then(|version| version.parse().ok());
-        let whole = body(object, version.unwrap_or(0), language);
+        let whole = body(object, version.unwrap_or(0), language, &owner);
         response
-            .check(version >= Some(floor), "no purged version")
+            .check(version >= Some(floor), "no purged or overwritten version")
             .has_body(if response.status == 206 {
                 &whole[10..100]
             } else {
                 &whole
             });
+        response.hit() && !owner.is_empty()
     };
     (request, check)
 }
@@ -144,7 +186,7 @@ fn client(seed: u64, cache: &Proxy, versions: &Versions, tally: &Tally, done: &A
         for (connection, check) in connections.iter_mut().zip(checks) {
             let count = match connection.try_finish() {
                 Ok(response) if !matches!(response.status, 502 | 503) => {
-                    check(&response);
+                    tally.own_hits.fetch_add(check(&response).into(), SeqCst);
                     &tally.answered
                 }
                 _ => &tally.failed,
@@ -171,12 +213,26 @@ fn change_and_purge(random: &mut Random, cache: &Proxy, versions: &Versions) {
         .try_finish()
         .is_ok_and(|response| response.status == 200)
     {
-        versions.purged[object as usize].store(version, SeqCst);
+        versions.purged[object as usize].fetch_max(version, SeqCst);
+    }
+}
+
+/// A write through the cache invalidates its URL there in any mode, and revokes leases on its way.
+fn write(random: &mut Random, cache: &Proxy, versions: &Versions, tally: &Tally) {
+    let object = (OBJECTS as f64).powf(random.fraction()) as u64 - 1;
+    let Ok(response) = cache.start(request("PUT", &path(object))).try_finish() else {
+        return;
+    };
+    if response.status == 200
+        && response.headers.get("cache-invalidation").as_deref() == Some("confirmed")
+    {
+        versions.purged[object as usize].fetch_max(response.text().parse().unwrap(), SeqCst);
+        tally.confirmed_writes.fetch_add(1, SeqCst);
     }
 }
 
 #[test]
-fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
+fn no_wrong_body_or_user_no_hung_request_no_vm_failure_and_flat_memory() {
     let wanted: u64 =
         std::env::var("REQUESTS").map_or(40_000, |requests| requests.parse().unwrap());
     let counters = || Vec::from_iter((0..OBJECTS).map(|_| AtomicU64::new(0)));
@@ -185,19 +241,37 @@ fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
         purged: counters(),
     });
     let (application, sidecar) = (application(versions.clone()), Sidecar::start(json!({})));
-    let front = origin_role(&application, &sidecar, None);
+    // Some writes revoke the whole service.
+    let narrowing = json!({"role": "origin", "leases": {"revoke": "url"}, "rules": [{"match": {"path": "/*7/*"}, "revokes": ["*"]}]});
+    let without_delay = |manager: &mut Value| manager["delayed_close_timeout"] = "0s".into();
+    let front = cache_setup(application.addr(), &sidecar, narrowing)
+        .edit_manager(without_delay)
+        .start();
     let settings = |round: u64| {
         let (capacity, policy) = (
             ["16MiB", "6MiB"][round as usize % 2],
             ["gdsp", "slru", "lru", "lfu", "gdsp"][round as usize % 5],
         );
         let consistency = ["split", "ttl", "invalidate"][round as usize % 3];
-        json!({"capacity": capacity, "policy": policy, "consistency": consistency, "purge_token": "open-sesame", "sidecar": sidecar.setting()})
+        let rules = json!([
+            {"match": {"path": "/*3/*"}, "credentials": "partition", "ttl": "1m"},
+            {"match": {"path": "/*0/*"}, "ttl": "1m"},
+        ]);
+        json!({
+            "capacity": capacity, "policy": policy, "consistency": consistency, "rules": rules,
+            "credential_headers": ["x-badge"], "purge_token": "open-sesame", "sidecar": sidecar.setting(),
+        })
     };
     let cache = Setup::new(front.addr())
         .cluster(sidecar.addr())
         .settings(settings(0))
-        .edit_manager(|manager| manager["delayed_close_timeout"] = "0s".into())
+        .filter_before(jwt(json!({"payload_in_metadata": "claims", "from_headers": [{"name": "x-pass", "value_prefix": "Bearer "}]})))
+        .route(route_setting(
+            front.addr(),
+            "x-who",
+            "%DYNAMIC_METADATA(envoy.filters.http.jwt_authn:claims:sub)%",
+        ))
+        .edit_manager(without_delay)
         .own_envoy()
         .start();
     let (tally, done, mut memory) = (Tally::default(), AtomicBool::new(false), Vec::new());
@@ -215,6 +289,7 @@ fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
                 && !clients.iter().any(|client| client.is_finished())
             {
                 change_and_purge(&mut random, cache, versions);
+                write(&mut random, cache, versions, tally);
                 std::thread::sleep(Duration::from_millis(50));
             }
             memory.push(cache.envoy().process.resident_bytes() >> 20);
@@ -237,10 +312,17 @@ fn no_wrong_body_no_hung_request_no_vm_failure_and_flat_memory() {
     ]
     .map(|name| (name, stats[name]));
     let (answered, failed) = (tally.answered.into_inner(), tally.failed.into_inner());
-    println!("{answered} answered, {failed} failed; {shown:?}; Envoy's memory in MiB: {memory:?}");
+    let (own_hits, writes) = (
+        tally.own_hits.into_inner(),
+        tally.confirmed_writes.into_inner(),
+    );
+    println!(
+        "{answered} answered, {failed} failed; {own_hits} hits on users' own copies; {writes} confirmed writes; {shown:?}; Envoy's memory in MiB: {memory:?}"
+    );
     // The origin breaks one response in 200, and each reload ends the clients' connections.
     assert!(failed < answered / 50, "too many requests failed");
     assert!(stats["hits"] > wanted / 4 && stats["purges"] > 0 && stats["stored_bytes"] <= 16 << 20);
+    assert!(own_hits > 0 && writes > 0, "too little was tested");
     // A short run ends before the store and the allocators have filled.
     if rounds >= 20 {
         let (first, second) = memory.split_at(memory.len() / 2);

@@ -1,7 +1,7 @@
 .PHONY: fuzz soak soak-schedules soak-history soak-limits
 
 SECONDS ?= 300
-TARGETS ?= dates directives ranges leases records checksums xmlrpc logs
+TARGETS ?= dates directives cookies metadata ranges leases records checksums xmlrpc logs
 
 fuzz: ## Fuzz each parser for five minutes (SECONDS=10 TARGETS="dates logs")
 	tests/fuzz/run $(SECONDS) $(TARGETS)

@@ -2,13 +2,14 @@
 
 use std::rc::Rc;
 
+use tenure::cache::metadata;
 use tenure::config::{Rule, Settings};
 use tenure::consistency::{Answer, Ask, FieldKey, Id};
 use tenure::dedup::{checksums, fields};
 use tenure::http::directives::RequestDirectives;
 use tenure::http::range::{self, Selection};
 use tenure::http::storable::Exchange;
-use tenure::http::{Headers, Url, conditional, date, tags};
+use tenure::http::{Headers, Url, conditional, cookies, date, tags};
 use tenure::policy::Tuning;
 use tenure::sidecar::wsmd5::xmlrpc;
 use tenure::simulate::trace::Trace;
@@ -19,12 +20,14 @@ const NOW: u64 = 1_800_000_000_000;
 /// A name, a function and inputs to start from. An input that once failed is kept among them.
 type Target = (&'static str, fn(&[u8]), &'static [&'static [u8]]);
 
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 10] = [
     ("dates", dates, &[b"Sun, 06 Nov 1994 08:49:37 GMT", b"Sunday, 06-Nov-94 08:49:37 GMT", b"Sun Nov  6 08:49:37 1994"]),
     ("directives", directives, &[
         b":status:200\ncache-control:max-age=60, private=\"a, b\", stale-if-error=5\nage:3\nvary:accept-language\netag:\"1\"\nif-none-match:W/\"1\"",
         b":status:201\ncdn-cache-control:max-age=9, no-cache\ncache-groups:\"a\"\nlocation:../b?c\nsurrogate-key:a b\nexpires:0\nrepr-digest:md5=:AA==:",
     ]),
+    ("cookies", cookie_lines, &[b"a=1; logged%5Fin.7=\"x, y\";b"]),
+    ("metadata", envoy_metadata, &[b"\x0a\x19\x0a\x09jwt_authn\x12\x0c\x0a\x0a\x0a\x03sub\x12\x03\x1a\x01a"]),
     ("ranges", ranges, &[b"\x0abytes=0-1, -3, 7-", b"\x0abytes 0-4/10"]),
     ("leases", leases, &[
         br#"v=1, id="0000000000000001", epoch="0000000000000007", length=5"#,
@@ -91,6 +94,21 @@ fn directives(input: &[u8]) {
     );
     assert_eq!(Headers::decode(headers.encode()), Some(headers));
     Headers::decode(input.to_vec()).inspect(|decoded| _ = decoded.iter().count());
+}
+
+fn cookie_lines(input: &[u8]) {
+    let request: Headers = [("cookie", [input, b"; id=1"].concat())]
+        .into_iter()
+        .collect();
+    let is_it =
+        |cookie: &[u8]| cookies::may_be_named(cookie, "i*") && cookies::value(cookie) == b"1";
+    assert!(cookies::all(&request).any(is_it));
+}
+
+fn envoy_metadata(input: &[u8]) {
+    if let Some(found) = metadata::authentication(input) {
+        assert_eq!(metadata::authentication(&found.claims), Some(found));
+    }
 }
 
 fn ranges(input: &[u8]) {

@@ -134,15 +134,12 @@ impl Envoy {
                 "--concurrency",
                 &WORKERS.to_string(),
             ])
-            .args([
-                "--disable-hot-restart",
-                "--drain-strategy",
-                "immediate",
-                "--drain-time-s",
-                "10",
-            ])
+            .args(["--disable-hot-restart", "--drain-strategy", "immediate"])
             .args(["--log-level", "warn"])
             .args(args);
+        if !args.iter().any(|arg| arg == "--drain-time-s") {
+            command.args(["--drain-time-s", "10"]);
+        }
         let process = Process::spawn_with(temporary, &mut command);
         process.wait_for_port(admin.addr());
         let envoy = Self {

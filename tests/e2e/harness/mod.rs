@@ -14,8 +14,10 @@
 //!
 //! Order events with a [`Gate`] or [`eventually`], and age responses with `Age` or `Date`: do not sleep.
 
+mod browser;
 mod client;
 mod envoy;
+pub mod filters;
 mod http2;
 mod message;
 mod origin;
@@ -29,6 +31,7 @@ mod sidecar;
 mod wait;
 mod wire;
 
+pub use browser::in_browser;
 pub use client::{Connection, allow_many_connections};
 pub use envoy::{Envoy, envoy_command, wasm_path};
 pub use http2::Http2;

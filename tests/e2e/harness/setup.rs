@@ -20,6 +20,7 @@ pub struct Setup {
     pub(super) clusters: Vec<Value>,
     before: Vec<Value>,
     after: Vec<Value>,
+    listener_filters: Vec<Value>,
     edits: Vec<Edit>,
     /// The extra arguments of an Envoy that is not shared.
     pub(super) own_envoy: Option<Vec<String>>,
@@ -35,6 +36,7 @@ impl Setup {
             clusters: Vec::new(),
             before: Vec::new(),
             after: Vec::new(),
+            listener_filters: Vec::new(),
             edits: Vec::new(),
             own_envoy: None,
         };
@@ -118,6 +120,11 @@ impl Setup {
         self
     }
 
+    pub fn listener_filter(mut self, filter: Value) -> Self {
+        self.listener_filters.push(filter);
+        self
+    }
+
     /// Changes anything else in the HTTP connection manager.
     pub fn edit_manager(mut self, edit: impl Fn(&mut Value) + Send + Sync + 'static) -> Self {
         self.edits.push(Arc::new(edit));
@@ -158,6 +165,7 @@ impl Setup {
             "enable_reuse_port": false,
             "connection_balance_config": {"exact_balance": {}},
             "per_connection_buffer_limit_bytes": BUFFER_LIMIT,
+            "listener_filters": self.listener_filters,
             "filter_chains": [{"filters": [{"name": "http", "typed_config": self.manager(name)}]}],
         })
     }

@@ -1,5 +1,6 @@
 //! The real `tenure serve`, and Redis for its replicas.
 
+use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::Mutex;
@@ -76,12 +77,17 @@ impl Sidecar {
 
     /// Restarts it through a command that runs its arguments, such as `prlimit`.
     pub fn restart_under(&self, wrapper: &[&str]) {
+        self.restart_as(wrapper, tenure().get_program());
+    }
+
+    /// Restarts it as another build of the command.
+    pub fn restart_as(&self, wrapper: &[&str], program: &OsStr) {
         self.kill();
         let mut command = Command::new("env");
         command
             .args(["-u", "TENURE_TOKEN", "-u", "TENURE_REDIS"])
             .args(wrapper)
-            .arg(tenure().get_program());
+            .arg(program);
         command.args([
             "serve",
             "--config",
@@ -136,9 +142,10 @@ impl Sidecar {
     }
 }
 
-/// `redis-server` from the PATH, where `make test` puts it. It keeps nothing when it ends.
+/// `redis-server` from the PATH, where `make test` puts it. A restart keeps only what `SAVE` wrote.
 pub struct Redis {
     port: Port,
+    dir: TempDir,
     process: Mutex<Option<Process>>,
 }
 
@@ -146,6 +153,7 @@ impl Redis {
     pub fn start() -> Self {
         let redis = Self {
             port: Port::reserve(),
+            dir: tempfile::tempdir().unwrap(),
             process: Mutex::default(),
         };
         redis.restart();
@@ -161,6 +169,10 @@ impl Redis {
     }
 
     pub fn restart(&self) {
+        self.restart_with(&[]);
+    }
+
+    pub fn restart_with(&self, args: &[&str]) {
         self.kill();
         let (address, mut command) = (self.port.addr(), Command::new("redis-server"));
         command.args([
@@ -170,8 +182,10 @@ impl Redis {
             &address.port().to_string(),
             "--save",
             "",
+            "--enable-debug-command",
+            "local",
         ]);
-        let process = Process::spawn(&mut command);
+        let process = Process::spawn(command.args(args).current_dir(&self.dir));
         process.wait_for_port(address);
         *self.process.lock().unwrap() = Some(process);
     }

@@ -51,6 +51,7 @@ fn millis(count: u64) -> String {
 fn the_filters_settings_are_bounded() {
     let tier = |key: &str, value: Value| json!({"tier": {"cluster": "a", key: value}});
     let key = |key: &str, value: Value| json!({"rules": [{"key": {key: value}}]});
+    let matching = |key: &str, n| json!({"rules": [{"match": {key: names(n)}}]});
     let prefixes = |n| Vec::from_iter(names(n).iter().map(|name| format!("http://{name}/")));
     let bounds: &[Bound] = &[
         ("name", 1, 64, &|n| json!({"name": text(n)})),
@@ -92,6 +93,27 @@ fn the_filters_settings_are_bounded() {
         ("key.query", 0, 64, &|n| {
             key("query", json!({"drop": names(n)}))
         }),
+        (
+            "credential_headers",
+            0,
+            64,
+            &|n| json!({"credential_headers": names(n)}),
+        ),
+        ("match.query", 0, 64, &|n| matching("query", n)),
+        ("match.cookies", 0, 64, &|n| matching("cookies", n)),
+        ("match.headers", 0, 64, &|n| matching("headers", n)),
+        (
+            "revokes",
+            0,
+            64,
+            &|n| json!({"rules": [{"revokes": vec!["/a"; n as usize]}]}),
+        ),
+        (
+            "partition_ttl",
+            1000,
+            86_400_000,
+            &|n| json!({"rules": [{"credentials": "partition", "partition_ttl": millis(n)}]}),
+        ),
         ("mirrors", 0, 1024, &|n| json!({"mirrors": [prefixes(n)]})),
         ("summary_interval", 100, 60_000, &|n| {
             tier("summary_interval", millis(n).into())

@@ -5,5 +5,5 @@ mod load;
 mod messages;
 mod mirrors;
 mod remembered;
-mod sidecar;
+pub mod sidecar;
 mod waits;

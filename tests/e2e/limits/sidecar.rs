@@ -232,9 +232,11 @@ fn a_broadcast_may_have_256_purges_of_8_kib() {
 }
 
 #[test]
-fn a_revocation_of_over_4096_names_revokes_everything() {
+fn a_revocation_of_over_4096_names_revokes_the_whole_service() {
     for (count, notices) in [(4096, 0), (4097, 1)] {
         let sidecar = Sidecar::start(json!({}));
+        // A service's first write has a notice of its own, which no cache is here to get.
+        answer(&sidecar, "/v1/revocations", json!({"service": "shop"}));
         assert!(is_granted(&sidecar, "shop", "/held"));
         let targets = Vec::from_iter((0..count).map(|n| format!("/{n}")));
         answer(

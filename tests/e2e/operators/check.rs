@@ -179,3 +179,89 @@ fn the_schema_has_the_keys_and_defaults_that_the_filter_takes() {
         .filter_map(|(key, about)| Some((key.clone(), about.get("default")?.clone())));
     check(Value::Object(defaults.collect()).to_string()).exits(0);
 }
+
+#[test]
+fn it_warns_of_an_earlier_filter_that_hides_the_user() {
+    use filters::{http_filter, jwt, lua};
+    let check_behind = |earlier: &[Value], settings: Value| {
+        let chain = [earlier, &[Setup::tenure_filter(&settings)]].concat();
+        check(json!({"resources": [{"http_filters": chain}]}).to_string())
+    };
+    let claim =
+        |header| jwt(json!({"claim_to_headers": [{"header_name": header, "claim_name": "sub"}]}));
+    let api_key = |source, forwarding| {
+        http_filter(
+            "api_key_auth.v3.ApiKeyAuth",
+            json!({"key_sources": [{"header": source}], "forwarding": forwarding}),
+        )
+    };
+    let ext_authz = |header| {
+        let response = json!({"allowed_upstream_headers": {"patterns": [{"exact": header}]}});
+        http_filter(
+            "ext_authz.v3.ExtAuthz",
+            json!({"http_service": {"authorization_response": response}}),
+        )
+    };
+    let removal = json!({"mutations": {"request_mutations": [{"remove": "Authorization"}]}});
+    for (filter, said) in [
+        (jwt(json!({})), "`payload_in_metadata`"),
+        (
+            claim("X-Who"),
+            "`x-who` names the user, add it to `credential_headers`",
+        ),
+        (
+            api_key("x-api-key", json!({"hide_credentials": true})),
+            "`forwarding.header`",
+        ),
+        (api_key("x-pass", json!({})), "`x-pass`"),
+        (ext_authz("x-who"), "`x-who`"),
+        (
+            http_filter("header_mutation.v3.HeaderMutation", removal),
+            "removes `authorization`",
+        ),
+        (
+            lua("request:headers():remove(\"x-api-key\")"),
+            "removes `x-api-key`",
+        ),
+    ] {
+        check_behind(&[filter], json!({}))
+            .exits(0)
+            .says("warning")
+            .says(said);
+    }
+    for (earlier, settings) in [
+        (
+            vec![jwt(json!({"payload_in_metadata": "claims"}))],
+            json!({}),
+        ),
+        (vec![jwt(json!({"forward": true}))], json!({})),
+        (
+            vec![
+                claim("x-user-id"),
+                ext_authz("remote-user"),
+                api_key("x-api-key", json!({})),
+            ],
+            json!({}),
+        ),
+        (
+            vec![claim("x-who")],
+            json!({"credential_headers": ["x-who"]}),
+        ),
+        (
+            vec![
+                claim("x-who"),
+                lua("request:headers():add('x-user', request:headers():get('x-who'))"),
+            ],
+            json!({}),
+        ),
+        (
+            vec![jwt(json!({}))],
+            json!({"rules": [{"credentials": "ignore"}]}),
+        ),
+    ] {
+        check_behind(&earlier, settings)
+            .exits(0)
+            .never_says("warning");
+    }
+    check_behind(&[], json!({"leases": {"revoke": "url"}})).says("set them in the origin role");
+}

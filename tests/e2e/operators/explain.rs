@@ -107,3 +107,51 @@ fn with_no_cache_in_the_way_it_fails_and_says_so() {
         .says("no answer")
         .says("refused");
 }
+
+#[test]
+fn it_names_the_header_or_the_metadata_that_kept_a_response_out() {
+    let origin = Origin::start();
+    origin.on("/", Reply::fresh("x"));
+    origin.on(
+        "/dated",
+        Reply::ok("x").header("last-modified", date(-9000)),
+    );
+    origin.on("/varying", Reply::fresh("x").header("vary", "X-Region"));
+    let cache = Setup::new(origin.addr())
+        .filter_before(filters::jwt(json!({"payload_in_metadata": "claims"})))
+        .route(filters::route_setting(origin.addr(), "x-region", "north"))
+        .start();
+    let token = format!("Authorization: {}", filters::bearer("sesame"));
+    for (path, header, cause, remedy) in [
+        (
+            "/",
+            "X-Vault-Token: sesame",
+            "header `x-vault-token`",
+            "`credentials`",
+        ),
+        (
+            "/",
+            &token,
+            "metadata `envoy.filters.http.jwt_authn`",
+            "`credentials`",
+        ),
+        (
+            "/dated",
+            "Cookie: id=sesame",
+            "header `cookie`",
+            "`key.cookies`",
+        ),
+        (
+            "/varying",
+            "Accept: */*",
+            "header `x-region`",
+            "before Tenure",
+        ),
+    ] {
+        explain(&cache, path, &[header])
+            .says("Stored    No")
+            .says(cause)
+            .says(remedy)
+            .never_says("sesame");
+    }
+}

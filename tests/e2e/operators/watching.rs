@@ -1,6 +1,5 @@
 //! Seeing what the cache does: Prometheus, the status page, access logs and the simulator's report.
 
-use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use super::up::{Stack, announced, up};
@@ -9,32 +8,6 @@ use crate::harness::*;
 use crate::history;
 
 const MARKUP: &str = "<img/src=x/onerror=document.title='run'>";
-
-/// The page's elements once a real browser has loaded it.
-fn in_browser(url: &str) -> String {
-    let (profile, mut chromium) = (Folder::new(), Command::new("chromium"));
-    chromium.args([
-        "--headless",
-        "--disable-gpu",
-        "--no-proxy-server",
-        "--disable-background-networking",
-    ]);
-    chromium.args([
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--log-level=3",
-    ]);
-    // Chromium's sandbox does not start as root.
-    if profile.path().metadata().unwrap().uid() == 0 {
-        chromium.arg("--no-sandbox");
-    }
-    let browser = Process::spawn(
-        chromium
-            .arg(format!("--user-data-dir={}", profile.path().display()))
-            .args(["--dump-dom", url]),
-    );
-    assert!(browser.wait_for_exit().success());
-    browser.log()
-}
 
 fn query(prometheus: &Port, expression: &str) -> Vec<Value> {
     let expression = expression

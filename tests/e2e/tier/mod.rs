@@ -61,6 +61,7 @@ fn three_nodes_act_as_one_cache() {
     assert_eq!(origin.count("/by-address"), 1);
     a_client_cannot_steer(&fleet, &origin);
     hot_copies_follow_every_change(&fleet, &origin);
+    users_stay_apart(&fleet, &origin);
 
     fleet.add_node("east");
     fleet.restart(&["east-1", "east-4"]);
@@ -86,6 +87,30 @@ fn a_client_cannot_steer(fleet: &Fleet, origin: &Origin) {
         }
     }
     assert_eq!(origin.count("/7"), 1);
+}
+
+fn users_stay_apart(fleet: &Fleet, origin: &Origin) {
+    origin
+        .handle(|request| Reply::fresh(request.value("authorization") + &request.value("x-user")));
+    for node in EAST {
+        let mut connection = Connection::open(fleet.addr(node));
+        // Often enough for a copy of a hot object to be kept.
+        for (field, user) in [
+            ("authorization", "a"),
+            ("x-user", "b"),
+            ("authorization", "c"),
+        ]
+        .repeat(20)
+        {
+            let response = connection.send(get("/account").header(field, user));
+            assert_eq!(
+                path_of(response.has_body(user)).len(),
+                1 + usize::from(field == "authorization")
+            );
+        }
+        connection.send(get("/account")).has_body("");
+    }
+    origin.handle(|request| Reply::fresh(&request.target));
 }
 
 fn hot_copies_follow_every_change(fleet: &Fleet, origin: &Origin) {
