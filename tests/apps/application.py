@@ -47,11 +47,15 @@ class Application(ABC):
 
     name: str
     version: str
+    # Its settings in examples/recipes.
+    recipe: str
     busy_writes = 8 * len(ACTIONS)
     # Whether users get other answers than an anonymous client.
     knows_users = True
     # URLs that would be stale after a write without the application's recipe.
     needs_recipe: tuple[str, ...] = ()
+    # Whether the recipe is in force, so that writes may be made which only it tells from reads.
+    has_recipe = False
 
     def __init__(self, servers: Servers, random: Random):
         self.random = random
@@ -130,7 +134,7 @@ class Application(ABC):
 
     def send(self, client: Client, method: str, target: str, data=None, form=False, expect=(200, 201, 204)) -> Reply:
         kind = {"Content-Type": "application/x-www-form-urlencoded" if form else "application/json"}
-        body = (urlencode if form else json.dumps)(data or {}).encode()
+        body = None if method == "GET" else (urlencode if form else json.dumps)(data or {}).encode()
         reply = request(self.front, method, target, self.headers(client) | client.write_headers | kind, body)
         if reply.status not in expect:
             raise Failure(f"{method} {target} from {client} got {reply.status}: {reply.body[-300:]!r}")

@@ -20,6 +20,7 @@ from servers import Failure, Servers
 from wordpress import WordPress
 
 APPLICATIONS = [JsonServer, Drf, WordPress]
+RECIPES = Path(__file__).parents[2] / "examples" / "recipes"
 READS_PER_WRITE = 300
 FLOOR = 0.8
 
@@ -36,7 +37,8 @@ class Setup(NamedTuple):
 
     @property
     def ignores_cookies(self) -> bool:
-        return any(rule.get("key", {}).get("cookies") == [] for rule in self.settings.get("rules", []))
+        rules = self.settings.get("rules", [])
+        return any(rule.get("key", {}).get("cookies") == [] or rule.get("credentials") == "ignore" for rule in rules)
 
 
 def setups(application: type[Application]) -> list[Setup]:
@@ -47,7 +49,7 @@ def setups(application: type[Application]) -> list[Setup]:
         Setup("invalidate", {"consistency": "invalidate"}, anonymous),
         Setup("partition", {"consistency": "invalidate", "rules": [{"credentials": "partition"}]}, everyone),
     ]
-    recipe = json.loads((Path(__file__).parent / "recipes" / f"{application.name}.json").read_text())
+    recipe = json.loads((RECIPES / f"{application.recipe}.json").read_text())
     if all(recipe != setup.settings for setup in found):
         serves_users = any("credentials" in rule for rule in recipe["rules"])
         found.append(Setup("recipe", recipe, everyone if serves_users else anonymous))
@@ -62,6 +64,7 @@ class Run:
         application.front = stack.start(servers, application.port, setup.settings if cached else None)
         self.oracle = Oracle(application, may_be_stale=cached and not setup.leased)
         self.guarded = list(application.needs_recipe) if setup.name == "recipe" else []
+        application.has_recipe = setup.name == "recipe"
         self.plan = application.plan()
         self.reads, self.hits = Counter(), Counter()
 

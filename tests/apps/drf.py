@@ -21,6 +21,7 @@ print("Django REST framework", rest_framework.VERSION, "on Django", django.get_v
 
 class Drf(Application):
     name = "drf"
+    recipe = "rest-api"
 
     def start(self, servers: Servers) -> None:
         django = [sys.executable, "-m", "django"]

@@ -10,6 +10,7 @@ from servers import Servers, listens
 
 class JsonServer(Application):
     name = "json-server"
+    recipe = "public-api"
     knows_users = False
 
     def start(self, servers: Servers) -> None:

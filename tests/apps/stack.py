@@ -30,7 +30,7 @@ def start(servers: Servers, application: int, settings: dict | None) -> int:
     command = [os.environ["TENURE"], "serve", "--listen", f"127.0.0.1:{sidecar}"]
     servers.start("sidecar", command, lambda: listens(sidecar), TENURE_TOKEN=token)
     link = {"sidecar": {"cluster": "sidecar", "token": token}}
-    role = {"name": "application", "role": "origin"}
+    role = {"name": "application", "role": "origin", "rules": settings.get("rules", [])}
     origin = envoy(servers, "origin", role | link, [last_hop, cluster("sidecar", sidecar)])
     return envoy(servers, "cache", settings | link, [cluster("upstream", origin), cluster("sidecar", sidecar)])
 

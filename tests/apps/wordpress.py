@@ -1,7 +1,9 @@
 """Debian's WordPress, on MariaDB and PHP's own web server. Only wp-config.php is ours."""
 
+import html
 import json
 import os
+import re
 import shutil
 import time
 from base64 import b64encode
@@ -46,15 +48,17 @@ def dangling(folder: str, names: list[str]) -> list[str]:
 
 class WordPress(Application):
     name = "wordpress"
+    recipe = "wordpress"
     busy_writes = 3 * len(ACTIONS)
     # A feed's validators follow the latest edit only, so they miss a deletion.
-    needs_recipe = ("/feed", "/comments/feed")
+    needs_recipe = ("/feed", "/comments/feed", "/?feed=rss2")
 
     def start(self, servers: Servers) -> None:
         # Users' pages hold nonces, which change with no write at noon and midnight UTC.
         if (left := -time.time() % NONCE_TICK) < 180:
             time.sleep(left + 1)
         self.install(servers)
+        self.in_admin: dict[str, Client] = {}
         for user in USERS:
             self.sign_in(user)
         self.add_visitors()
@@ -85,7 +89,8 @@ class WordPress(Application):
         reply = self.send(ANONYMOUS, "POST", "/wp-login.php", {"log": user, "pwd": PASSWORD}, form=True, expect=[302])
         cookies = reply.cookies()
         ajax = self.read(self.port, ANONYMOUS, "/wp-admin/admin-ajax.php?action=rest-nonce", cookie_header(cookies))
-        # The other cookies have paths under which nothing is read here.
+        self.in_admin[user] = Client(user, "admin cookies", cookie_header(cookies))
+        # A browser sends the other cookies only under /wp-admin.
         cookie = cookie_header({name: value for name, value in cookies.items() if name.startswith("wordpress_logged")})
         script = Client(user, "cookie and nonce", cookie | {"X-WP-Nonce": ajax.body.decode()})
         reply = self.send(script, "POST", f"{API}/users/me/application-passwords", {"name": "test"})
@@ -153,7 +158,17 @@ class WordPress(Application):
         self.send(client, "POST", f"{API}/posts/{item}", {"status": status(private)})
 
     def delete(self, client: Client, item: int) -> None:
-        self.send(client, "DELETE", f"{API}/posts/{item}" + self.random.choice(["", "?force=true"]))
+        if self.has_recipe:
+            self.follow_trash_link(self.in_admin[client.user], item)
+        else:
+            self.send(client, "DELETE", f"{API}/posts/{item}" + self.random.choice(["", "?force=true"]))
+
+    def follow_trash_link(self, client: Client, item: int) -> None:
+        page = self.read(self.front, client, "/wp-admin/edit.php").body.decode()
+        link = re.search(rf"/wp-admin/post\.php\?post={item}&amp;action=trash&amp;_wpnonce=\w+", page)
+        if not link:
+            raise Failure(f"the list of posts has no link to trash {item}")
+        self.send(client, "GET", html.unescape(link[0]), expect=[302])
 
     def comment(self, client: Client, item: int) -> None:
         # WordPress refuses a comment within 15 seconds of the sender's last, with 429 or 400.
