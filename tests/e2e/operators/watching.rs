@@ -202,6 +202,22 @@ fn the_lease_example_tells_its_story() {
 }
 
 #[test]
+fn the_docs_quote_each_recipe_as_it_is() {
+    let page = std::fs::read_to_string(checkout().join("docs/recipes.md")).unwrap();
+    let recipes: Vec<_> = std::fs::read_dir(checkout().join("examples/recipes"))
+        .unwrap()
+        .collect();
+    assert_eq!(recipes.len(), page.matches("```json").count());
+    for recipe in recipes {
+        let path = recipe.unwrap().path();
+        assert!(
+            page.contains(&std::fs::read_to_string(&path).unwrap()),
+            "{path:?} differs"
+        );
+    }
+}
+
+#[test]
 fn the_docs_name_every_setting_metric_and_reason() {
     let read = |page: &str| std::fs::read_to_string(checkout().join("docs").join(page)).unwrap();
     let schema: Value = serde_json::from_str(&run(tenure().arg("schema")).text).unwrap();
