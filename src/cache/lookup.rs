@@ -70,6 +70,11 @@ struct Hit {
     verdict: Verdict,
 }
 
+enum Judgement {
+    Hit(Hit),
+    Need(Need),
+}
+
 /// Why the store cannot answer a request by itself.
 pub struct Need {
     pub forward: Forward,
@@ -137,7 +142,7 @@ impl<H: Host> Worker<H> {
             let request = &read.request;
             let verdict = self.verdict(&request.directives, found.as_ref(), &ticket, now);
             let need = match found.map(|found| self.judge_reuse(request, found, verdict, now)) {
-                Some(Ok(hit)) => match hit
+                Some(Judgement::Hit(hit)) => match hit
                     .found
                     .object
                     .head
@@ -151,7 +156,7 @@ impl<H: Host> Worker<H> {
                     }
                     Some(_) => Need::miss(Forward::UriMiss, None),
                 },
-                Some(Err(need)) => need,
+                Some(Judgement::Need(need)) => need,
                 None if ticket.has_variants() => Need::miss(Forward::VaryMiss, None),
                 None => Need::miss(Forward::UriMiss, None),
             };
@@ -236,10 +241,10 @@ impl<H: Host> Worker<H> {
         found: Found,
         verdict: Verdict,
         now: Millis,
-    ) -> Result<Hit, Need> {
+    ) -> Judgement {
         let head = &found.object.head;
         if rewritten::selecting(head).any(|name| self.rewritten.has(&request.route, name)) {
-            return Err(Need::miss(Forward::VaryMiss, Some(Reason::VaryRewritten)));
+            return Judgement::Need(Need::miss(Forward::VaryMiss, Some(Reason::VaryRewritten)));
         }
         let rule = request.rule(&self.settings);
         let reader = Reader {
@@ -266,16 +271,18 @@ impl<H: Host> Worker<H> {
             can_refresh: self.can_refresh(&found.object),
         };
         match reuse::decide(&reader, &stored, now) {
-            Decision::Serve(serving) => Ok(Hit {
+            Decision::Serve(serving) => Judgement::Hit(Hit {
                 found,
                 serving,
                 verdict,
             }),
-            Decision::Validate(validation) => Err(Need::validation(found, fetched_for, validation)),
-            Decision::Fetch(reason @ Reason::Unverified) => {
-                Err(Need::miss(Forward::Stale, Some(reason)))
+            Decision::Validate(validation) => {
+                Judgement::Need(Need::validation(found, fetched_for, validation))
             }
-            Decision::Fetch(reason) => Err(Need::miss(
+            Decision::Fetch(reason @ Reason::Unverified) => {
+                Judgement::Need(Need::miss(Forward::Stale, Some(reason)))
+            }
+            Decision::Fetch(reason) => Judgement::Need(Need::miss(
                 Forward::Request,
                 Some(reason.for_request(&request.headers)),
             )),

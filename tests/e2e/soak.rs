@@ -92,7 +92,7 @@ fn application(versions: Arc<Versions>) -> Origin {
             "private"
         } else if is_personal(object) {
             ["no-cache", "max-age=0, must-revalidate", ""][object as usize % 3]
-        } else if object % 5 == 0 {
+        } else if object.is_multiple_of(5) {
             "public, max-age=3600"
         } else {
             directives[object as usize % 6]
