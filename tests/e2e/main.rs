@@ -10,6 +10,7 @@ mod conformance;
 mod crawl;
 mod credentials;
 mod disk;
+mod fleet;
 mod history;
 mod hits;
 mod invalidation;

@@ -1,0 +1,96 @@
+//! Changes that bypass the proxy: fleet purges and the watcher.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::harness::*;
+use crate::invalidation::survivors;
+use crate::leases::{Mesh, cache_setup, leased, mesh, patient};
+
+fn fleet_purge(sidecar: &Sidecar, token: &str, args: &[&str]) -> (bool, String) {
+    let mut command = tenure();
+    command
+        .args(["purge", "--sidecar", &format!("http://{}", sidecar.addr())])
+        .args(args)
+        .env("TENURE_TOKEN", token);
+    let output = command.output().unwrap();
+    (
+        output.status.success(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
+}
+
+#[test]
+fn tenure_purge_reaches_every_connected_cache_leased_or_not() {
+    let (origin, sidecar) = (Origin::start(), Sidecar::start(patient()));
+    origin.handle(|request| Reply::fresh("x").header("surrogate-key", &request.path()[1..2]));
+    let caches = [(); 2].map(|()| cache_setup(origin.addr(), &sidecar, json!({})).start());
+    sidecar.wait_for_caches(2);
+    let purges: [(&[&str], _); 5] = [
+        (&["http://site.test/a/1"], [false, true, true]),
+        (&["--prefix", "https://SITE.test/a/"], [false, false, true]),
+        (&["--host", "other.test"], [true, true, false]),
+        (&["--tag", "b"], [true, true, false]),
+        (&["--all", "--soft"], [false; 3]),
+    ];
+    for (args, left) in purges {
+        let stored = || [get("/a/1"), get("/a/2"), get("/b").host("other.test")];
+        let purge = || {
+            assert!(
+                matches!(fleet_purge(&sidecar, SIDECAR_TOKEN, args), (true, said) if said.contains("2 of 2 caches confirmed"))
+            )
+        };
+        let first = survivors(&caches[0], stored(), || {
+            assert_eq!(survivors(&caches[1], stored(), purge), left, "{args:?}")
+        });
+        assert_eq!(first, left, "{args:?}");
+    }
+    assert!(
+        matches!(fleet_purge(&sidecar, "wrong", &["--all"]), (false, said) if said.contains("401"))
+    );
+    assert!(
+        matches!(fleet_purge(&sidecar, SIDECAR_TOKEN, &["site.test/a"]), (false, said) if said.contains("http://"))
+    );
+    sidecar
+        .post("/v1/purges", json!({"tag": "a", "all": true}))
+        .has_status(400);
+    Sidecar::start(json!({"token": null}))
+        .post("/v1/purges", json!({"all": true}))
+        .has_status(403);
+}
+
+#[test]
+fn the_watcher_finds_a_change_that_bypassed_the_proxy_and_update_mode_delivers_it() {
+    for (service, update) in [("watched", false), ("updated", true)] {
+        let (application, version) = (Origin::start(), Arc::new(AtomicU64::new(1)));
+        let current = version.clone();
+        application.handle(move |_| {
+            Reply::ok(current.load(Ordering::SeqCst).to_string()).cache_control("no-cache")
+        });
+        let mut settings = patient();
+        settings["watch"] = json!([{"service": service, "origin": format!("http://{}", application.addr()), "interval": "100ms", "update": update}]);
+        let Mesh {
+            caches,
+            application,
+            sidecar: _sidecar,
+            front: _front,
+        } = mesh::<2>(application, settings, Some(service));
+        leased(&caches[0], "/");
+        application.wait_for("/", application.count("/") + 3);
+        caches
+            .iter()
+            .for_each(|cache| assert_eq!(leased(cache, "/"), "1"));
+        version.store(2, Ordering::SeqCst);
+        for cache in &caches {
+            let probe = if update {
+                get("/").header("cache-control", "only-if-cached")
+            } else {
+                get("/")
+            };
+            eventually("the new version is there", || {
+                cache.send(probe.clone()).text() == "2"
+            });
+        }
+        assert_eq!(application.last("/").value("host"), HOST);
+    }
+}
