@@ -282,7 +282,7 @@ impl Settings {
         {
             return Err(ConfigError::new(
                 *path,
-                "this needs `sidecar`, such as {\"cluster\": \"tenure\"}",
+                "this needs `sidecar`, such as {\"cluster\": \"tenure\"}, which only `tenure up` adds by itself",
             ));
         }
         within(

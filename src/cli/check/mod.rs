@@ -1,5 +1,6 @@
 //! `tenure check`: says what the filter would say of its settings, without Envoy.
 
+mod order;
 mod plugins;
 mod users;
 
@@ -127,9 +128,14 @@ fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
         })
         .collect();
     if found.is_empty() && !documents.iter().any(is_foreign) {
-        return Ok(vec![Finding::bare(
-            bare_settings(text, documents, |_| {}).map(drop),
-        )]);
+        let warnings = |json: Value| {
+            let settings = Settings::parse(json.to_string().as_bytes())?;
+            Ok(Vec::from_iter(order::of_rules(&settings)))
+        };
+        return Ok(vec![Finding {
+            place: String::new(),
+            outcome: bare_settings(text, documents, |_| {}).and_then(warnings),
+        }]);
     }
     if found.iter().any(|(_, plugin)| plugin.is_tenure) {
         found.retain(|(_, plugin)| plugin.is_tenure);
@@ -169,10 +175,15 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
         )
     };
     let mut warnings = Vec::from_iter(plugin.early_phase.map(early));
+    warnings.extend(order::of_filters(&plugin.later_filters, &settings));
+    warnings.extend(order::of_rules(&settings));
     if settings.role == Role::Cache {
         warnings.extend(users::warnings(&plugin.earlier_filters, &settings));
         let narrows = settings.leases.revoke != Revoke::Service
-            || settings.rules.iter().any(|rule| rule.revokes.is_some());
+            || settings
+                .rules
+                .iter()
+                .any(|rule| rule.revokes.is_some() && !rule.takes_for_write(b"GET"));
         if narrows {
             warnings.push("`leases.revoke` and a rule's `revokes` do nothing in a cache; set them in the origin role".into());
         }

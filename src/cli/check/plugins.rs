@@ -20,6 +20,8 @@ pub struct Plugin {
     pub api: Api,
     /// In an Envoy configuration, the HTTP filters before it.
     pub earlier_filters: Vec<Value>,
+    /// And those after it.
+    pub later_filters: Vec<Value>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -74,6 +76,7 @@ fn walk(value: &Value, place: String, found: &mut Vec<Plugin>) {
                 walk(child, format!("{place}[{index}]"), found);
                 for plugin in found[known..].iter_mut().filter(|_| is_chain) {
                     plugin.earlier_filters = items(value).take(index).cloned().collect();
+                    plugin.later_filters = items(value).skip(index + 1).cloned().collect();
                 }
             }
         }
@@ -96,6 +99,7 @@ fn istio(resource: &Value, wasm: &Value) -> Plugin {
             .map(String::from),
         api: Api::Istio,
         earlier_filters: Vec::new(),
+        later_filters: Vec::new(),
     }
 }
 
@@ -115,6 +119,7 @@ fn gateway(resource: &Value, index: usize, wasm: &Value) -> Plugin {
         early_phase: None,
         api: Api::EnvoyGateway,
         earlier_filters: Vec::new(),
+        later_filters: Vec::new(),
     }
 }
 
@@ -137,6 +142,7 @@ fn envoy(plugin: &Value, place: String) -> Plugin {
         early_phase: None,
         api: Api::Envoy,
         earlier_filters: Vec::new(),
+        later_filters: Vec::new(),
     }
 }
 
@@ -196,6 +202,19 @@ fn names_tenure(clues: [&Value; 3]) -> bool {
         .iter()
         .filter_map(|clue| clue.as_str())
         .any(|clue| clue.to_ascii_lowercase().contains("tenure"))
+}
+
+/// The last part of a filter's type, such as `JwtAuthentication`, and its configuration.
+pub fn kind(filter: &Value) -> (&str, &Value) {
+    let config = field(filter, "typed_config", "typedConfig");
+    let url = config["@type"].as_str().unwrap_or_default();
+    (url.rsplit('.').next().unwrap_or_default(), config)
+}
+
+/// A filter's name, fit for a terminal.
+pub fn name_of(filter: &Value) -> String {
+    let name = filter["name"].as_str().unwrap_or_default();
+    name.replace(char::is_control, " ")
 }
 
 fn resource_name(resource: &Value) -> Option<String> {

@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use super::plugins::{field, items, strings};
+use super::plugins::{field, items, kind, name_of, strings};
 use crate::config::{Credentials, Pattern, Settings};
-use crate::http::credentials::is_credential;
+use crate::http::credentials::{is_credential, is_personal};
 
 /// What one filter, or one provider of tokens, does to a request that it accepts.
 struct Trace {
@@ -22,10 +22,9 @@ pub fn warnings(earlier: &[Value], settings: &Settings) -> Vec<String> {
     let is_recognised = |name: &String| {
         let is_keyed = |pattern: &String| Pattern::text_matches(pattern, name);
         is_credential(name.as_bytes(), &settings.credential_headers)
-            || settings
-                .rules
-                .iter()
-                .any(|rule| rule.key.headers.iter().any(is_keyed))
+            || settings.rules.iter().any(|rule| {
+                rule.matching == Default::default() && rule.key.headers.iter().any(is_keyed)
+            })
     };
     let first_rule = settings
         .rules
@@ -71,13 +70,6 @@ impl Trace {
     }
 }
 
-/// The last part of a filter's type, such as `JwtAuthentication`, and its configuration.
-fn kind(filter: &Value) -> (&str, &Value) {
-    let config = field(filter, "typed_config", "typedConfig");
-    let url = config["@type"].as_str().unwrap_or_default();
-    (url.rsplit('.').next().unwrap_or_default(), config)
-}
-
 fn names<'a>(values: impl IntoIterator<Item = &'a Value>) -> Vec<String> {
     let names = strings(values.into_iter())
         .into_iter()
@@ -87,10 +79,7 @@ fn names<'a>(values: impl IntoIterator<Item = &'a Value>) -> Vec<String> {
 
 fn traces(filter: &Value, settings: &Settings) -> Vec<Trace> {
     let trace = |action: &str, headers, remedy| Trace {
-        filter: filter["name"]
-            .as_str()
-            .unwrap_or_default()
-            .replace(char::is_control, " "),
+        filter: name_of(filter),
         action: action.replace(char::is_control, " "),
         headers,
         remedy,
@@ -139,7 +128,7 @@ fn traces(filter: &Value, settings: &Settings) -> Vec<Trace> {
         _ => {
             let removed = headers_removed(filter).into_iter();
             let secrets =
-                removed.filter(|name| is_credential(name.as_bytes(), &settings.credential_headers));
+                removed.filter(|name| is_personal(name.as_bytes(), &settings.credential_headers));
             let remedy =
                 "move it after Tenure, unless the origin's responses are the same for everyone";
             secrets
@@ -256,6 +245,15 @@ fn headers_removed(filter: &Value) -> Vec<String> {
             names(request_mutations(config).map(|mutation| &mutation["remove"]))
         }
         ("Lua", config) => lua_arguments(config, ":remove("),
+        // This is header_to_metadata.
+        ("Config", config) => {
+            let rules = items(field(config, "request_rules", "requestRules"));
+            names(
+                rules
+                    .filter(|rule| rule["remove"] == true)
+                    .map(|rule| &rule["header"]),
+            )
+        }
         _ => Vec::new(),
     }
 }
@@ -263,8 +261,16 @@ fn headers_removed(filter: &Value) -> Vec<String> {
 fn headers_added(filter: &Value) -> Vec<String> {
     match kind(filter) {
         ("HeaderMutation", config) => {
-            names(request_mutations(config).map(|mutation| &mutation["append"]["header"]["key"]))
+            // A value with no substitution is the same for every user.
+            let varies = |header: &&Value| {
+                header["value"]
+                    .as_str()
+                    .is_some_and(|value| value.contains('%'))
+            };
+            let headers = request_mutations(config).map(|mutation| &mutation["append"]["header"]);
+            names(headers.filter(varies).map(|header| &header["key"]))
         }
+        ("ExtAuthz", config) => from_authorization_service(config),
         ("Lua", config) => [":add(", ":replace("]
             .iter()
             .flat_map(|method| lua_arguments(config, method))

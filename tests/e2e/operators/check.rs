@@ -223,6 +223,13 @@ fn it_warns_of_an_earlier_filter_that_hides_the_user() {
             lua("request:headers():remove(\"x-api-key\")"),
             "removes `x-api-key`",
         ),
+        (
+            http_filter(
+                "header_to_metadata.v3.Config",
+                json!({"request_rules": [{"header": "cookie", "remove": true}]}),
+            ),
+            "removes `cookie`",
+        ),
     ] {
         check_behind(&[filter], json!({}))
             .exits(0)
@@ -235,6 +242,7 @@ fn it_warns_of_an_earlier_filter_that_hides_the_user() {
             json!({}),
         ),
         (vec![jwt(json!({"forward": true}))], json!({})),
+        (vec![jwt(json!({})), ext_authz("x-user")], json!({})),
         (
             vec![
                 claim("x-user-id"),
@@ -263,5 +271,49 @@ fn it_warns_of_an_earlier_filter_that_hides_the_user() {
             .exits(0)
             .never_says("warning");
     }
+    let constant = json!({"mutations": {"request_mutations": [{"append": {"header": {"key": "x-gateway-token", "value": "1"}}}]}});
+    check_behind(
+        &[
+            jwt(json!({})),
+            http_filter("header_mutation.v3.HeaderMutation", constant),
+        ],
+        json!({}),
+    )
+    .says("`payload_in_metadata`");
+    let elsewhere =
+        json!({"rules": [{"match": {"path": "/other/*"}, "key": {"headers": ["x-who"]}}]});
+    check_behind(&[claim("x-who")], elsewhere).says("`x-who`");
     check_behind(&[], json!({"leases": {"revoke": "url"}})).says("set them in the origin role");
+}
+
+#[test]
+fn it_warns_of_filters_and_rules_in_the_wrong_order() {
+    let chain =
+        |filters: [&Value; 2]| check(json!({"resources": [{"http_filters": filters}]}).to_string());
+    let cache = Setup::tenure_filter(&json!({}));
+    let origin_role = Setup::tenure_filter(&json!({"role": "origin", "sidecar": {"cluster": "s"}}));
+    let rbac = filters::http_filter("rbac.v3.RBAC", json!({}));
+    chain([&cache, &rbac])
+        .exits(0)
+        .says("a hit skips the later filter `rbac`");
+    chain([&origin_role, &cache])
+        .exits(0)
+        .says("put the cache first");
+    for right in [
+        [&rbac, &cache],
+        [&cache, &origin_role],
+        [&origin_role, &rbac],
+    ] {
+        chain(right).exits(0).never_says("warning");
+    }
+    let (any, admin) = (
+        json!({"ttl": "1m"}),
+        json!({"match": {"path": "/admin/*"}, "bypass": true}),
+    );
+    check(json!({"rules": [any, admin]}).to_string())
+        .exits(0)
+        .says("rules[0] matches every request");
+    check(json!({"rules": [admin, any]}).to_string())
+        .exits(0)
+        .never_says("warning");
 }
