@@ -338,6 +338,7 @@ impl<H: Host> Worker<H> {
                 | VaryStar
                 | VaryRewritten
                 | Destination
+                | Write
                 | NoLifetime
                 | TooLarge
                 | Partial

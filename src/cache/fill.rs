@@ -6,11 +6,13 @@ use super::capture::Body;
 use super::fetch::{Fetch, Way};
 use super::provenance::Provenance;
 use super::refresh::Rewrite;
+use super::request::SUBSET;
+use super::rewritten::ROUTE;
 use super::{
-    Found, Host, Metric, Notes, Object, Side, StreamId, Worker, key, metadata, peers, rewritten,
-    route_fields,
+    Found, Host, Metric, Notes, Object, Request, Side, StreamId, Worker, metadata, peers,
+    rewritten, route_fields,
 };
-use crate::config::Credentials;
+use crate::consistency::OUTCOME_FIELD;
 use crate::http::freshness::{Freshness, initial_age};
 use crate::http::sharing::Requester;
 use crate::http::storable::Exchange;
@@ -41,6 +43,9 @@ impl<H: Host> Worker<H> {
         if fetch.request.directives.no_store {
             return Err(Reason::RequestNoStore);
         }
+        if response.contains(OUTCOME_FIELD) {
+            return Err(Reason::Write);
+        }
         if fetch.way == Way::Owner {
             fetch.requester = fetch.requester.max(peers::owners_word(response)?);
         }
@@ -49,6 +54,7 @@ impl<H: Host> Worker<H> {
             // Most responses that are refused are refused above, and so cost no further call to Envoy.
             let metadata = self.host.metadata();
             fetch.endpoint_fields = self.fields_naming_endpoint(fetch, &metadata)?;
+            self.check_route(&fetch.request, &metadata)?;
             if self.is_authenticated_late(fetch, &metadata) {
                 head = self.judge_message(fetch, response, now)?;
             }
@@ -56,7 +62,7 @@ impl<H: Host> Worker<H> {
         for name in &fetch.endpoint_fields {
             head.selector.add(name, &fetch.request.headers);
         }
-        if rewritten::selecting(&head).next().is_some() {
+        if fetch.way != Way::Route && rewritten::selecting(&head).next().is_some() {
             self.refresh_rewritten();
         }
         let request = &fetch.request;
@@ -77,21 +83,20 @@ impl<H: Host> Worker<H> {
         Ok(head)
     }
 
-    /// Notes a user whom only a filter after this one has recognised.
-    fn is_authenticated_late(&self, fetch: &mut Fetch, metadata: &[u8]) -> bool {
-        let request = &mut fetch.request;
-        let is_accounted_for = fetch.requester == Requester::Credentials
-            || request.rule(&self.settings).credentials == Credentials::Ignore
-            || key::is_partitioned(&request.key);
-        if is_accounted_for {
-            return false;
+    /// Refuses the response if Envoy takes this route's requests elsewhere than their keys say. A
+    /// filter that clears the route has it chosen again only when another one needs it.
+    fn check_route(&mut self, request: &Request, metadata: &[u8]) -> Result<(), Reason> {
+        // A peer's request is sent on by a route of the tier's own.
+        let is_rerouted = (!request.is_from_peer && self.host.route() != request.route)
+            || metadata::subset(metadata).as_deref() != request.headers.text(SUBSET);
+        if is_rerouted {
+            self.rewritten.learn(&self.host, &request.route, ROUTE);
         }
-        let Some(found) = metadata::authentication(metadata) else {
-            return false;
-        };
-        request.authenticated_by = Some(found.filter);
-        fetch.requester = Requester::Credentials;
-        true
+        self.refresh_rewritten();
+        match is_rerouted || self.rewritten.has(&request.route, ROUTE) {
+            true => Err(Reason::Rerouted),
+            false => Ok(()),
+        }
     }
 
     fn judge_message(
@@ -130,6 +135,7 @@ impl<H: Host> Worker<H> {
                     fetch.requester,
                     asking,
                     &self.settings,
+                    self.fingerprints_for(request),
                 )),
                 ..Notes::default()
             },
@@ -210,12 +216,7 @@ impl<H: Host> Worker<H> {
             head.notes.rewrite = self.fit_to_keep(old.notes.rewrite.clone());
         }
         if let (Some(new), Some(old)) = (&mut head.notes.provenance, old.notes.provenance) {
-            new.inherit(
-                old,
-                is_by_date,
-                &self.settings,
-                fetch.request.rule(&self.settings),
-            );
+            new.inherit(old, is_by_date, self.fingerprints_for(&fetch.request));
         }
         Ok(head)
     }
@@ -231,7 +232,8 @@ impl<H: Host> Worker<H> {
         let (now, forwarded) = (self.host.now(), self.host.headers(Side::Request));
         let rewrite = |fetch: &Fetch| {
             let response = self.host.headers(Side::Response);
-            (!forwarded.is_empty())
+            // A call cannot name a subset of endpoints.
+            (!forwarded.is_empty() && !fetch.request.headers.contains(SUBSET))
                 .then(|| Rewrite::between(&fetch.request.headers, &forwarded, &response))
         };
         let outcome = match fetch.sequel.take() {
@@ -249,6 +251,7 @@ impl<H: Host> Worker<H> {
                     head.notes.rewrite = self.fit_to_keep(rewrite);
                 }
                 self.check_vary(&fetch, &head, &forwarded)
+                    .and_then(|()| self.check_forwarded_user(&fetch, &mut head, &forwarded))
                     .and_then(|()| self.store_whole(&fetch, head, body, now))
             }
             Some(Sequel::Freshen(update)) => {
@@ -273,7 +276,9 @@ impl<H: Host> Worker<H> {
 
     /// Whether storing a response has to wait until its forwarded request can be read.
     pub(super) fn needs_forwarded_request(&self, fetch: &Fetch, head: &Head<Notes>) -> bool {
-        self.needs_rewrite(fetch, head) || rewritten::selecting(head).next().is_some()
+        self.may_get_a_user(&fetch.request, fetch.requester)
+            || self.needs_rewrite(fetch, head)
+            || rewritten::selecting(head).next().is_some()
     }
 
     fn needs_rewrite(&self, fetch: &Fetch, head: &Head<Notes>) -> bool {
@@ -314,10 +319,11 @@ impl<H: Host> Worker<H> {
     pub(super) fn put(
         &mut self,
         fetch: &Fetch,
-        head: Head<Notes>,
+        mut head: Head<Notes>,
         body: Rc<Vec<u8>>,
         now: Millis,
     ) -> Result<(), Reason> {
+        self.drop_echoes(&fetch.request, &mut head);
         if self.peering.is_some() && fetch.has_newer_than(&head) {
             return Err(Reason::Superseded);
         }

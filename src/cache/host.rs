@@ -27,7 +27,7 @@ pub enum Flow {
 }
 
 /// Where the proxy would send a request.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Route {
     pub name: Vec<u8>,
     pub cluster: Vec<u8>,

@@ -20,11 +20,12 @@ const SECRET_LENGTH: usize = 16;
 pub const MAX_KEY_BYTES: usize = 8 * 1024;
 
 /// Fields by which a client can change a response although no Vary names them: frameworks take them
-/// for the URL or the method, Envoy's CORS filter echoes Origin, and one chooses Envoy's endpoint.
+/// for the URL or the method, Envoy's CORS filter echoes Origin, and two choose Envoy's endpoint.
 pub fn is_always_keyed(name: &[u8]) -> bool {
     matches!(
         name,
         b":scheme"
+            | b":subset"
             | b"origin"
             | b"x-envoy-original-dst-host"
             | b"x-forwarded-host"
@@ -150,6 +151,17 @@ pub fn is_partitioned(key: &Key) -> bool {
     key.extras
         .split(|&byte| byte == b'\n')
         .any(|line| line.starts_with(CREDENTIALS))
+}
+
+/// Whether the key holds a credential, or a cookie that looks like one.
+pub fn has_secret(key: &Key) -> bool {
+    String::from_utf8_lossy(&key.extras).contains(CONCEALED)
+}
+
+/// Whether it holds a credential or any cookie.
+pub fn is_users(key: &Key) -> bool {
+    let mut lines = key.extras.split(|&byte| byte == b'\n');
+    has_secret(key) || lines.any(|line| line.starts_with(b":cookie"))
 }
 
 /// No name or value can hold a line feed, so lines cannot be confused.

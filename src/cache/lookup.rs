@@ -3,9 +3,11 @@
 use super::fetch::Fetch;
 use super::peers::Errand;
 use super::reuse::{self, Decision, Reader, Serving, Stored, Validation};
+use super::rewritten::ROUTE;
 use super::{
     Flow, Found, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, key, rewritten,
 };
+use crate::config::Credentials;
 use crate::consistency::{Lease, Verdict};
 use crate::dedup::wire::{OnDisk, RELAY_FIELD};
 use crate::http::freshness::Freshness;
@@ -246,11 +248,16 @@ impl<H: Host> Worker<H> {
         if rewritten::selecting(head).any(|name| self.rewritten.has(&request.route, name)) {
             return Judgement::Need(Need::miss(Forward::VaryMiss, Some(Reason::VaryRewritten)));
         }
+        if self.rewritten.has(&request.route, ROUTE) {
+            return Judgement::Need(Need::miss(Forward::Request, Some(Reason::Rerouted)));
+        }
         let rule = request.rule(&self.settings);
         let reader = Reader {
             requester: request.requester,
             directives: request.directives,
-            partition_life: key::is_partitioned(&request.key).then(|| rule.partition_life()),
+            partition_life: (rule.credentials == Credentials::Partition
+                && key::is_users(&request.key))
+            .then(|| rule.partition_life()),
             max_lease: rule.max_lease.map(Millis::from),
         };
         let fetched_for = self.fetched_for(request, &found);

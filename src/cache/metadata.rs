@@ -1,4 +1,4 @@
-//! What Envoy's authentication filters leave in a request's dynamic metadata.
+//! What other filters leave in a request's dynamic metadata: its user, and its subset of endpoints.
 //!
 //! `jwt_authn` removes the token that it has verified, so this may be the only sign of a user.
 
@@ -7,8 +7,13 @@ use std::collections::BTreeMap;
 use prost::Message;
 use prost_types::Struct;
 
+use crate::http::credentials::conceal;
+
 /// `ext_authz` adds this to whatever its service returns. It says nothing of the user.
 const DURATION: &str = "ext_authz_duration";
+const LOAD_BALANCER: &str = "envoy.lb";
+/// This chooses among equal endpoints.
+const HASH_KEY: &str = "hash_key";
 
 /// `envoy.config.core.v3.Metadata`, with each filter's part still encoded.
 #[derive(Message)]
@@ -67,6 +72,17 @@ fn read(encoded: &[u8]) -> Option<Authentication> {
     })
 }
 
+/// A digest of what tells the load balancer which of a cluster's endpoints may answer.
+pub(super) fn subset(metadata: &[u8]) -> Option<String> {
+    if metadata.is_empty() {
+        return None;
+    }
+    let metadata = Metadata::decode(metadata).ok()?;
+    let mut part = Struct::decode(metadata.filter_metadata.get(LOAD_BALANCER)?.as_slice()).ok()?;
+    part.fields.remove(HASH_KEY);
+    (!part.fields.is_empty()).then(|| conceal(&part.encode_to_vec()))
+}
+
 /// Metadata in which one filter has left these strings, in this order.
 #[cfg(test)]
 pub(crate) fn left_by(filter: &str, fields: &[(&str, &str)]) -> Vec<u8> {
@@ -107,6 +123,19 @@ mod tests {
             );
         }
         assert!(authentication(b"\xff").is_some());
+    }
+
+    #[test]
+    fn a_subset_is_what_the_load_balancer_is_told_in_any_order() {
+        let of = |fields: &[(&str, &str)]| subset(&left_by(LOAD_BALANCER, fields));
+        assert!(of(&[("org", "a")]).is_some());
+        assert_ne!(of(&[("org", "a")]), of(&[("org", "b")]));
+        assert_eq!(
+            of(&[("org", "a"), ("v", "2")]),
+            of(&[("v", "2"), (HASH_KEY, "7"), ("org", "a")])
+        );
+        assert_eq!(of(&[(HASH_KEY, "7")]), None);
+        assert_eq!(subset(&left_by(JWT, &[("org", "a")])), None);
     }
 
     proptest! {

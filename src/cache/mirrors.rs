@@ -78,9 +78,9 @@ impl<H: Host> Worker<H> {
     /// Asks the sidecar about a fetch before it is made, if that may save it.
     pub(super) fn inquire(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
         let request = &fetch.request;
-        // The sidecar repeats a request's headers, but could not tell the mirror of a user in its metadata.
+        // The sidecar repeats a request's headers, but could not tell the mirror of its metadata.
         let applies = self.settings.mirrors.place(&request.key.url).is_some()
-            && request.authenticated_by.is_none()
+            && !request.depends_on_metadata()
             && !(request.is_head()
                 || request.directives.no_store
                 || request.headers.contains(RELAY_FIELD));

@@ -26,6 +26,7 @@ mod fill;
 mod host;
 mod inbox;
 mod key;
+mod late_users;
 mod leases;
 mod link;
 mod lookup;
@@ -66,15 +67,14 @@ pub use self::host::{CallId, Filter, Flow, Host, Reply, Route, Side, StreamId};
 use self::inbox::Inbox;
 use self::leases::Leasing;
 use self::lookup::Read;
-use self::metadata::Authentication;
 use self::metrics::{Metric, Metrics};
 use self::peers::Peering;
-use self::provenance::Provenance;
+use self::provenance::{Fingerprints, Provenance};
 use self::ready::ReadyReplies;
 use self::refresh::Rewrite;
 use self::replay::Sent;
 pub use self::request::DEBUG_FIELD;
-use self::request::Request;
+use self::request::{Context, Request};
 use self::rewritten::Rewritten;
 use self::route_fields::KnownRoutes;
 use self::tuning::Tuner;
@@ -167,6 +167,7 @@ enum Call {
 struct Worker<H: Host> {
     host: H,
     settings: Settings,
+    fingerprints: Vec<Fingerprints>,
     store: Store<H, Notes>,
     tuner: Tuner,
     inbox: Inbox<H>,
@@ -217,6 +218,7 @@ impl<H: Host> Worker<H> {
             tuner: Tuner::new(Tuning::of(&settings), host.monotonic()),
             metrics: Metrics::new(&host, settings.cache_name()),
             leasing: Leasing::new(&settings),
+            fingerprints: Fingerprints::of_rules(&settings),
             allowances: Allowances::new(&settings),
             late_body_size: if H::REPLACES_CHUNKS {
                 settings.late_body_size.0
@@ -249,7 +251,7 @@ impl<H: Host> Worker<H> {
         id: StreamId,
         mut headers: Headers,
         has_body: bool,
-        context: Option<(Route, Option<Authentication>)>,
+        context: Option<Context>,
     ) -> Flow {
         let is_from_peer = self.accept_hop(&mut headers);
         for name in OWN_FIELDS {
@@ -269,25 +271,18 @@ impl<H: Host> Worker<H> {
         let request = match request::obstacle(&headers, has_body) {
             Some(reason) => Err(reason),
             None => {
-                let (route, authentication) = context.unwrap_or_else(|| self.context());
-                Request::new(headers, route, authentication, &self.settings)
+                let context = context.unwrap_or_else(|| Context::read(&self.host));
+                Request::new(headers, context, &self.settings)
             }
         };
         match request {
             Ok(mut request) => {
                 request.is_from_peer = is_from_peer;
+                self.expect_late_user(&mut request);
                 self.lookup(id, Read::new(request))
             }
             Err(reason) => self.pass(id, Forward::Bypass, reason),
         }
-    }
-
-    /// What the proxy knows of a request beside its headers.
-    fn context(&self) -> (Route, Option<Authentication>) {
-        (
-            self.host.route(),
-            metadata::authentication(&self.host.metadata()),
-        )
     }
 
     /// Only a request shows that Envoy has accepted this filter's settings.
@@ -372,14 +367,14 @@ impl<H: Host> Filter for Worker<H> {
             self.ready.put_down();
             return self.receive(id, headers, has_body, None);
         }
-        let (route, authentication) = self.context();
-        if authentication.is_some() {
+        let context = Context::read(&self.host);
+        if !context.is_plain() {
             self.ready.put_down();
-        } else if self.repeat_reply(id, &headers, &route).is_some() {
+        } else if self.repeat_reply(id, &headers, &context.route).is_some() {
             self.ready.put_down();
             return Flow::Stop;
         }
-        let flow = self.receive(id, headers, has_body, Some((route, authentication)));
+        let flow = self.receive(id, headers, has_body, Some(context));
         // A hit of some request that had to wait must not be kept under this one's signature.
         self.ready.put_down();
         flow

@@ -23,22 +23,33 @@ pub struct Provenance {
     pub takes_updates: bool,
 }
 
-/// What matters of the settings to any request.
-fn for_anyone(settings: &Settings, rule: &Rule) -> u32 {
-    key::fingerprint((
-        &settings.credential_headers,
-        settings.set_cookie,
-        &rule.key.headers,
-    ))
+/// Fingerprints of the settings under which one rule's objects are stored.
+#[derive(Clone, Copy, Default)]
+pub struct Fingerprints {
+    /// Of what matters to any request.
+    for_anyone: u32,
+    /// Of what matters to one with cookies or credentials.
+    for_a_user: u32,
 }
 
-/// What matters of them to one with cookies or credentials.
-fn for_a_user(settings: &Settings, rule: &Rule) -> u32 {
-    key::fingerprint((
-        for_anyone(settings, rule),
-        rule.credentials,
-        &rule.key.cookies,
-    ))
+impl Fingerprints {
+    /// For each rule, and then for requests that match none.
+    pub fn of_rules(settings: &Settings) -> Vec<Self> {
+        let mut all = Vec::new();
+        let mut shared = key::fingerprint((&settings.credential_headers, settings.set_cookie));
+        for rule in settings.rules.iter().chain([Rule::NONE]) {
+            let for_anyone = key::fingerprint((shared, &rule.key.headers));
+            all.push(Self {
+                for_anyone,
+                for_a_user: key::fingerprint((for_anyone, rule.credentials, &rule.key.cookies)),
+            });
+            // Such a rule takes some users away from those after it, which may have stored their pages.
+            if rule.matching.reads_fields() {
+                shared = key::fingerprint((shared, &rule.matching));
+            }
+        }
+        all
+    }
 }
 
 impl Provenance {
@@ -47,6 +58,7 @@ impl Provenance {
         requester: Requester,
         asking: Option<Asking>,
         settings: &Settings,
+        fingerprints: Fingerprints,
     ) -> Self {
         let rule = request.rule(settings);
         let is_bare = rule.credentials == Default::default()
@@ -58,9 +70,9 @@ impl Provenance {
         Self {
             requester,
             settings: if is_bare {
-                for_anyone(settings, rule)
+                fingerprints.for_anyone
             } else {
-                for_a_user(settings, rule)
+                fingerprints.for_a_user
             },
             asking,
             takes_updates: false,
@@ -68,15 +80,20 @@ impl Provenance {
     }
 
     /// Keeps what a 304 does not change. A date confirms a response without showing whose it is.
-    pub fn inherit(&mut self, old: Self, is_by_date: bool, settings: &Settings, rule: &Rule) {
+    pub fn inherit(&mut self, old: Self, is_by_date: bool, fingerprints: Fingerprints) {
         self.takes_updates = old.takes_updates;
-        if is_by_date && old.settings == for_a_user(settings, rule) {
+        if is_by_date && old.settings == fingerprints.for_a_user {
             self.settings = old.settings;
         }
     }
 }
 
 impl<H: Host> Worker<H> {
+    pub(super) fn fingerprints_for(&self, request: &Request) -> Fingerprints {
+        let position = request.rule.unwrap_or(self.settings.rules.len());
+        self.fingerprints.get(position).copied().unwrap_or_default()
+    }
+
     /// None if that is not known well enough to share the response without the origin's word.
     pub(super) fn fetched_for(&self, request: &Request, found: &Found) -> Option<Requester> {
         let head = &found.object.head;
@@ -90,9 +107,11 @@ impl<H: Host> Worker<H> {
                 && self.destinations.is_fixed(&request.route);
             return is_plain.then_some(Requester::Credentials);
         };
-        let rule = request.rule(&self.settings);
-        let is_current = provenance.settings == for_anyone(&self.settings, rule)
-            || provenance.settings == for_a_user(&self.settings, rule);
+        let Fingerprints {
+            for_anyone,
+            for_a_user,
+        } = self.fingerprints_for(request);
+        let is_current = provenance.settings == for_anyone || provenance.settings == for_a_user;
         is_current.then_some(provenance.requester)
     }
 }

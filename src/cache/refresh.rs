@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::destination::DESTINATION;
 use super::fetch::{Fetch, is_origin_error};
 use super::lookup::Need;
+use super::request::SUBSET;
 use super::reuse::Validation;
 use super::{Call, Found, Host, Metric, Notes, Object, Reply, Request, Worker};
 use crate::config::{Consistency, MIB};
@@ -27,8 +28,9 @@ const MAX_CALLS: usize = 64;
 const MAX_BODY: u64 = 16 * MIB;
 
 /// Request fields that concern one client's copy, or one journey.
-const NOT_REPEATED: [&str; 15] = [
+const NOT_REPEATED: [&str; 16] = [
     DESTINATION,
+    SUBSET,
     ":method",
     "b3",
     "cache-control",

@@ -1,9 +1,9 @@
 //! A request that the cache may answer, and the reasons why another passes through.
 
 use super::allowance::{Allowance, Hold};
-use super::metadata::Authentication;
+use super::metadata::{self, Authentication};
 use super::rules::{matching_rule, rule_at};
-use super::{Route, key};
+use super::{Host, Route, key};
 use crate::config::{Credentials, Rule, Settings};
 use crate::http::directives::RequestDirectives;
 use crate::http::fields::starts_with_ignoring_case;
@@ -17,6 +17,31 @@ const STATE_BYTES: usize = 1024;
 /// A request with this field has its key shown in `Cache-Status`.
 pub const DEBUG_FIELD: &str = "tenure-debug";
 
+/// The cache adds this to its own copy of a request whose metadata names a subset of endpoints.
+pub const SUBSET: &str = ":subset";
+
+/// What the proxy knows of a request beside its headers.
+pub struct Context {
+    pub route: Route,
+    authentication: Option<Authentication>,
+    subset: Option<String>,
+}
+
+impl Context {
+    pub fn read(host: &impl Host) -> Self {
+        let (route, metadata) = (host.route(), host.metadata());
+        Self {
+            route,
+            authentication: metadata::authentication(&metadata),
+            subset: metadata::subset(&metadata),
+        }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.authentication.is_none() && self.subset.is_none()
+    }
+}
+
 #[derive(Debug)]
 pub struct Request {
     /// As they reached the filter.
@@ -28,7 +53,8 @@ pub struct Request {
     pub requester: Requester,
     /// The authentication filter that has left metadata on it, unless its rule ignores credentials.
     pub authenticated_by: Option<String>,
-    rule: Option<usize>,
+    /// Its position in `rules`.
+    pub rule: Option<usize>,
     hold: Option<Hold>,
 }
 
@@ -50,16 +76,24 @@ pub fn obstacle(headers: &Headers, has_body: bool) -> Option<Reason> {
 
 impl Request {
     pub fn new(
-        headers: Headers,
-        route: Route,
-        authentication: Option<Authentication>,
+        mut headers: Headers,
+        context: Context,
         settings: &Settings,
     ) -> Result<Self, Reason> {
+        let Context {
+            route,
+            authentication,
+            subset,
+        } = context;
+        headers.extend(subset.map(|subset| (SUBSET, subset)));
         let url = key::url(&headers)?;
         let position = matching_rule(&settings.rules, &headers, &url)?;
         let rule = rule_at(settings, position);
         if rule.bypass {
             return Err(Reason::Rule);
+        }
+        if rule.takes_for_write(headers.get(":method").unwrap_or_default()) {
+            return Err(Reason::Write);
         }
         if route.cluster.is_empty() {
             return Err(Reason::NoRoute);
@@ -148,9 +182,14 @@ impl Request {
     pub fn can_travel(&self, settings: &Settings) -> bool {
         let rule = self.rule(settings);
         let mut credentials = unkeyed_credentials(&self.headers, settings, rule);
-        rule.credentials == Credentials::Ignore
-            || (self.authenticated_by.is_none()
-                && credentials.all(|(name, _)| name == b"authorization"))
+        !self.depends_on_metadata()
+            && (rule.credentials == Credentials::Ignore
+                || credentials.all(|(name, _)| name == b"authorization"))
+    }
+
+    /// Whether a call with the same headers could get another response.
+    pub fn depends_on_metadata(&self) -> bool {
+        self.authenticated_by.is_some() || self.headers.contains(SUBSET)
     }
 
     /// The name of a header, or else of the metadata, that makes it a user's.

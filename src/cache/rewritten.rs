@@ -12,6 +12,9 @@ use crate::http::Headers;
 use crate::store::Head;
 use crate::time::{MINUTE, Millis};
 
+/// Remembered like a field, of a route that some requests leave for another.
+pub const ROUTE: &str = ":route";
+
 const RECORD: &str = "rewritten";
 /// How long after it was last seen a field is taken to be set. A route can change without notice.
 const MEMORY: Millis = 10 * MINUTE;

@@ -2,6 +2,7 @@
 
 use super::fetch::{Fetch, Way};
 use super::lookup::Need;
+use super::request::Context;
 use super::{Call, Flow, Host, Metric, Reply, Request, Side, Stream, StreamId, Worker, key, link};
 use crate::consistency::{OUTCOME_FIELD, Report};
 use crate::http::directives::ResponseDirectives;
@@ -137,8 +138,8 @@ impl<H: Host> Worker<H> {
         has_body: bool,
     ) -> CacheStatus {
         write.headers.set(":method", "GET");
-        let (route, authentication) = self.context();
-        let request = match Request::new(write.headers, route, authentication, &self.settings) {
+        let context = Context::read(&self.host);
+        let request = match Request::new(write.headers, context, &self.settings) {
             Ok(request) => request,
             Err(reason) => return CacheStatus::forwarded(Forward::Method, Some(reason)),
         };

@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use url::Url;
 
 use crate::http::Reason;
+use crate::http::credentials::SET_LATER;
 
 /// Asks the filter to put the key in Cache-Status.
 const DEBUG_HEADER: &str = "tenure-debug";
@@ -220,6 +221,10 @@ impl Member {
             Some(Reason::VaryRewritten) => format!(
                 "The header `{name}`, which Vary names, is set after Tenure has seen the request."
             ),
+            _ if name == SET_LATER => {
+                "A header that names the user, which the route or a filter after Tenure sets."
+                    .into()
+            }
             _ if name.contains(['.', ' ']) => format!(
                 "The metadata `{name}`, which an authentication filter left on the request."
             ),

@@ -9,44 +9,68 @@ use crate::config::Pattern;
 /// Starts a value that [`conceal`] has made.
 pub const CONCEALED: &str = "sha256:";
 
-/// A name that has any of these is a credential's. A false alarm only costs hits.
-const PARTS: [&str; 26] = [
-    "accesskey",
-    "apikey",
-    "auth",
-    "bearer",
-    "claim",
-    "client-cert",
-    "client-id",
-    "consumer",
-    "credential",
-    "email",
-    "identity",
-    "jwt",
-    "logged-in",
-    "login",
-    "nonce",
-    "oidc",
-    "passw",
-    "principal",
-    "saml",
-    "secret",
-    "session",
-    "signature",
-    "ssl-client",
-    "subject",
-    "token",
-    "user",
-];
-/// These are too short to tell anything inside another word.
-const WORDS: [&str; 8] = ["key", "role", "roles", "sid", "sso", "sub", "uid", "upn"];
+/// Stands for a header that names a user and is set after the cache has seen the request.
+pub const SET_LATER: &str = ":set-later";
+
+/// What gives a field's name away. A false alarm only costs hits.
+struct Signs {
+    parts: &'static [&'static str],
+    /// These are too short to tell anything inside another word.
+    words: &'static [&'static str],
+}
+
+const OF_A_USER: Signs = Signs {
+    parts: &[
+        "claim",
+        "client-cert",
+        "consumer",
+        "email",
+        "identity",
+        "logged-in",
+        "login",
+        "principal",
+        "ssl-client",
+        "subject",
+        "user",
+    ],
+    words: &["role", "roles", "sub", "uid", "upn"],
+};
+const OF_A_SECRET: Signs = Signs {
+    parts: &[
+        "accesskey",
+        "apikey",
+        "auth",
+        "bearer",
+        "client-id",
+        "credential",
+        "jwt",
+        "nonce",
+        "oidc",
+        "passw",
+        "saml",
+        "secret",
+        "session",
+        "signature",
+        "token",
+    ],
+    words: &["key", "sid", "sso"],
+};
 
 /// Whether a lower-case header name is a credential's, by its look or by being among `listed`.
 pub fn is_credential(name: &[u8], listed: &[String]) -> bool {
-    let is_listed =
-        |pattern: &String| Pattern::text_matches(pattern, &String::from_utf8_lossy(name));
+    !name.starts_with(b":") && (is_listed(name, listed) || (!is_common(name) && looks_secret(name)))
+}
+
+/// The same for a field that Envoy sets. A secret there is usually the proxy's own, and so does not count.
+pub fn names_a_user(name: &[u8], listed: &[String]) -> bool {
     !name.starts_with(b":")
-        && (listed.iter().any(is_listed) || (!is_common(name) && looks_secret(name)))
+        && (is_listed(name, listed) || (!is_common(name) && shows(name, &[OF_A_USER])))
+}
+
+fn is_listed(name: &[u8], listed: &[String]) -> bool {
+    listed
+        .iter()
+        .any(|pattern| Pattern::text_matches(pattern, &String::from_utf8_lossy(name)))
 }
 
 /// Whether a header may hold a secret: it is a credential, or has cookies.
@@ -82,13 +106,19 @@ fn is_common(name: &[u8]) -> bool {
 }
 
 /// Whether a header's or a cookie's name says that its value names a user or is a secret.
-#[inline(never)]
 pub fn looks_secret(name: &[u8]) -> bool {
+    shows(name, &[OF_A_USER, OF_A_SECRET])
+}
+
+#[inline(never)]
+fn shows(name: &[u8], signs: &[Signs]) -> bool {
     let name = String::from_utf8_lossy(name)
         .to_ascii_lowercase()
         .replace(['_', '.'], "-");
-    PARTS.iter().any(|part| name.contains(part))
-        || name.split('-').any(|word| WORDS.contains(&word))
+    signs.iter().any(|signs| {
+        signs.parts.iter().any(|part| name.contains(part))
+            || name.split('-').any(|word| signs.words.contains(&word))
+    })
 }
 
 /// Stands for a secret wherever two must be told apart.

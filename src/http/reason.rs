@@ -49,6 +49,8 @@ reasons! {
     VaryStar "vary-star" "The response has Vary: *, which matches no later request.",
     VaryRewritten "vary-rewritten" "The response varies on a header that the route or a later filter sets; set it in a filter before Tenure instead.",
     Destination "destination" "Metadata chose the endpoint, so the response may belong to that endpoint alone.",
+    Rerouted "rerouted" "Envoy chooses another route or subset for some of this route's requests after Tenure has seen them.",
+    Write "write" "The origin role takes the request for a write, since it matches a rule with `revokes`.",
     Status "status" "The status is not cacheable without a stated lifetime; a rule's `error_ttl` caches errors.",
     Partial "partial" "The response is part of an object.",
     Head "head" "The response to HEAD has no body to store.",
@@ -83,7 +85,7 @@ reasons! {
     StatedOnly "stated-only" "Tells another node of the tier that its copy may last only as long as the origin stated.",
 
     // A response is served whatever its age.
-    Leased "leased" "A lease vouches that the stored response has not changed.",
+    Leased "leased" "A lease vouches that the stored response has not changed, until a write or for at most a rule's `max_lease`.",
     StaleWhileRevalidate "stale-while-revalidate" "A stale response was served while a fresh one is fetched.",
     StaleIfError "stale-if-error" "A stale response was served because the origin failed.",
     MaxStale "max-stale" "A stale response was served because the request's max-stale accepts it.",

@@ -227,19 +227,26 @@ fn partition_gives_each_user_a_copy_and_ignore_gives_all_the_same() {
 
 #[test]
 fn a_withdrawn_token_stops_working_when_its_partition_ends() {
-    let rule = json!({"credentials": "partition", "partition_ttl": "1s", "stale_if_error": "1h", "stale_while_revalidate": "1h"});
-    let mesh = mesh_with(Origin::start(), json!({}), json!({"rules": [rule]}));
-    let [cache] = &mesh.caches;
-    let mine = get("/")
-        .header("x-auth-token", "a")
-        .header("cache-control", "max-stale");
-    mesh.application.on("/", Reply::fresh("mine"));
-    eventually("it is leased", || cache.send(mine.clone()).hit());
-    mesh.application.on("/", Reply::status(401));
-    eventually("the origin is asked again", || {
-        cache.send(mine.clone()).status == 401
-    });
-    (0..2).for_each(|_| _ = cache.send(mine.clone()).has_status(401));
+    for (key, field, value) in [
+        (json!({}), "x-auth-token", "a"),
+        (json!({"headers": ["x-auth-*"]}), "x-auth-token", "a"),
+        (json!({"cookies": ["id"]}), "cookie", "id=a"),
+    ] {
+        let rule = json!({"credentials": "partition", "partition_ttl": "1s", "key": key, "stale_if_error": "1h", "stale_while_revalidate": "1h"});
+        let mesh = mesh_with(Origin::start(), json!({}), json!({"rules": [rule]}));
+        let [cache] = &mesh.caches;
+        let mine = get("/")
+            .header(field, value)
+            .header("cache-control", "max-stale");
+        mesh.application
+            .on("/", Reply::ok("mine").cache_control("max-age=3600"));
+        eventually("it is leased", || cache.send(mine.clone()).hit());
+        mesh.application.on("/", Reply::status(401));
+        eventually("the origin is asked again", || {
+            cache.send(mine.clone()).status == 401
+        });
+        (0..2).for_each(|_| _ = cache.send(mine.clone()).has_status(401));
+    }
 }
 
 #[test]
@@ -260,6 +267,16 @@ fn what_earlier_settings_shared_is_validated_by_its_entity_tag_under_stricter_on
             json!({"rules": [{"key": {"cookies": []}}]}),
             json!({"rules": [{"key": {"cookies": ["id"]}}]}),
             "cookie",
+        ),
+        (
+            json!({"rules": [{"key": {"cookies": []}}]}),
+            json!({"rules": [{"match": {"cookies": ["id"]}, "bypass": true}, {"key": {"cookies": []}}]}),
+            "cookie",
+        ),
+        (
+            json!({}),
+            json!({"rules": [{"match": {"headers": ["x-caller"]}, "bypass": true}]}),
+            "x-other",
         ),
     ] {
         let cache = Setup::new(origin.addr()).settings(lax).start();

@@ -26,6 +26,7 @@ mod purging;
 mod ranges;
 mod retention;
 mod revoking;
+mod routing;
 mod rules;
 mod separation;
 mod soak;

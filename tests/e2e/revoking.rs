@@ -333,3 +333,18 @@ fn an_older_log_in_redis_begins_a_new_epoch_however_it_comes_back() {
             .contains(epoch().as_str().unwrap())
     });
 }
+
+#[test]
+fn a_get_that_counts_as_a_write_is_never_answered_from_the_cache() {
+    let rules =
+        json!({"rules": [{"match": {"path": "/vote", "methods": ["GET"]}, "revokes": ["*"]}]});
+    for in_the_cache in [json!({}), rules.clone()] {
+        let mesh = mesh_with(counting(), rules.clone(), in_the_cache);
+        for _ in 0..3 {
+            let response = mesh.caches[0].get("/vote");
+            response.is_not_stored().because("write");
+            confirmed(response);
+        }
+        assert_eq!(mesh.application.all_requests().len(), 3);
+    }
+}
