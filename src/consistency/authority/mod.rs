@@ -20,7 +20,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
-use self::names::Path;
+use self::names::LeaseKey;
 pub use self::names::{canonical_path, resource, service_id};
 use self::sessions::{Session, Term};
 use super::lengths::Updates;
@@ -129,32 +129,10 @@ struct Wait {
     deadline: Millis,
 }
 
-/// Ordered by service and path first, so that a revocation is one range.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct LeaseKey {
-    service: Id,
-    path: Path,
-    cache: Id,
-    url: Box<str>,
-}
-
-impl LeaseKey {
-    fn new(service: &str, target: &str, cache: Id, url: &str) -> Self {
-        Self {
-            service: service_id(service),
-            path: Path::of(target),
-            cache,
-            url: url.into(),
-        }
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
 struct Held {
-    epoch: Id,
-    /// The serial of its [`Term`].
-    term: u64,
     until: Millis,
+    /// A lease is of its cache's present epoch and [`Term`] only if this is no less than theirs.
     serial: u64,
 }
 
@@ -186,7 +164,8 @@ impl Authority {
             limits,
             // The earlier authority's clock may have been slower than this one.
             settled_at: now + limits.volume + limits.volume / 50,
-            last_serial: seed,
+            // Half of the range is left to count in, so that a later serial is always greater.
+            last_serial: seed % (1 << 63),
             sessions: BTreeMap::new(),
             leases: BTreeMap::new(),
             unsettled: BTreeMap::new(),
@@ -212,9 +191,9 @@ impl Authority {
         now: Millis,
     ) -> Result<Promise, Refusal> {
         let length = self.length(service, target, ask.terms, now)?;
-        let (limits, fresh_serial) = (self.limits, self.next_serial());
         let key = LeaseKey::new(service, target, ask.cache, &ask.url);
         let epoch = self.session(ask.cache, now)?.epoch;
+        let (limits, fresh_serial) = (self.limits, self.next_serial());
         if self
             .leases
             .get(&key)
@@ -226,7 +205,7 @@ impl Authority {
         let added = if self.leases.contains_key(&key) {
             0
         } else {
-            weight(key.url.len())
+            weight(key.url().len())
         };
         if added > 0 && self.load + added > limits.max_leases {
             return Err(Refusal::Full);
@@ -247,8 +226,6 @@ impl Authority {
         term.until = term.until.max(until);
         // Variants share one lease, so an extension must not cut an earlier grant short.
         let held = self.leases.entry(key).or_insert(Held {
-            epoch,
-            term: term.serial,
             until,
             serial: fresh_serial,
         });
@@ -265,7 +242,7 @@ impl Authority {
             .sessions
             .get(&key.cache)
             .and_then(|session| session.services.get(&key.service));
-        now < held.until && term.is_some_and(|term| term.serial == held.term)
+        now < held.until && term.is_some_and(|term| term.serial <= held.serial)
     }
 
     fn length(
@@ -297,10 +274,10 @@ impl Authority {
         let Some(held) = self.leases.remove(key) else {
             return;
         };
-        let weight = weight(key.url.len());
+        let weight = weight(key.url().len());
         self.load -= weight;
         let session = self.sessions.get_mut(&key.cache);
-        if let Some(session) = session.filter(|session| session.epoch == held.epoch) {
+        if let Some(session) = session.filter(|session| session.epoch.0 <= held.serial) {
             session.leased -= weight;
         }
     }
@@ -430,7 +407,7 @@ impl Authority {
     }
 
     fn next_serial(&mut self) -> u64 {
-        self.last_serial = self.last_serial.wrapping_add(1);
+        self.last_serial += 1;
         self.last_serial
     }
 

@@ -14,6 +14,8 @@ use crate::http::percent_decode;
 
 /// Of a longer path, only this much is kept, and then its hash.
 const MAX_KEPT: usize = 112;
+/// No UTF-8 has this byte.
+const PATH_END: u8 = 0xff;
 
 /// What a service is called in leases and notices.
 pub fn service_id(name: &str) -> Id {
@@ -44,21 +46,64 @@ pub fn resource(service_name: &str, target: &str) -> u64 {
     hasher.finish()
 }
 
-/// A canonical path as it is kept with a lease. Paths under one prefix sort together.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Path(Box<[u8]>);
+/// A canonical path as it is kept with a lease.
+pub(super) fn kept_path(target: &str) -> Vec<u8> {
+    let mut path = canonical_path(target).into_bytes();
+    if path.len() > MAX_KEPT {
+        let hash = Id(SipHasher13::new().hash(&path));
+        path.truncate(MAX_KEPT);
+        path.extend(hash.to_string().bytes());
+    }
+    path
+}
 
-impl Path {
-    pub fn of(target: &str) -> Self {
-        let path = canonical_path(target).into_bytes();
-        match path.get(..MAX_KEPT).filter(|_| path.len() > MAX_KEPT) {
-            Some(start) => Self(
-                [start, &SipHasher13::new().hash(&path).to_le_bytes()]
-                    .concat()
-                    .into(),
-            ),
-            None => Self(path.into()),
+/// Ordered by service and path first, so that a revocation is one range.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct LeaseKey {
+    pub service: Id,
+    /// The path, [`PATH_END`] and the cache's name for the object. Apart, they take a third more memory.
+    text: Box<[u8]>,
+    pub cache: Id,
+}
+
+impl LeaseKey {
+    pub fn new(service: &str, target: &str, cache: Id, url: &str) -> Self {
+        Self {
+            cache,
+            ..Self::at(
+                service_id(service),
+                &[&kept_path(target), &[PATH_END], url.as_bytes()],
+            )
         }
+    }
+
+    /// What comes before all leases on `path`.
+    pub fn first_on(service: Id, path: &[u8]) -> Self {
+        Self::at(service, &[path, &[PATH_END]])
+    }
+
+    /// What comes before all leases on paths that begin with `start`.
+    pub fn first_under(service: Id, start: &[u8]) -> Self {
+        Self::at(service, &[start])
+    }
+
+    fn at(service: Id, parts: &[&[u8]]) -> Self {
+        Self {
+            service,
+            text: parts.concat().into(),
+            cache: Id(0),
+        }
+    }
+
+    pub fn path(&self) -> &[u8] {
+        self.text
+            .split(|&byte| byte == PATH_END)
+            .next()
+            .unwrap_or_default()
+    }
+
+    pub fn url(&self) -> &[u8] {
+        self.text.get(self.path().len() + 1..).unwrap_or_default()
     }
 }
 
@@ -66,7 +111,7 @@ impl Path {
 pub(super) struct Paths {
     pattern: String,
     /// What they all start with.
-    pub start: Path,
+    pub start: Vec<u8>,
 }
 
 impl Paths {
@@ -81,20 +126,20 @@ impl Paths {
             .take_while(|&byte| byte != b'*')
             .take(MAX_KEPT);
         Self {
-            start: Path(start.collect()),
+            start: start.collect(),
             pattern: canonical,
         }
     }
 
-    pub fn may_follow(&self, path: &Path) -> bool {
-        path.0.starts_with(&self.start.0)
+    pub fn may_follow(&self, path: &[u8]) -> bool {
+        path.starts_with(&self.start)
     }
 
     /// A path matches with or without its last slash. One that was cut short may match, and so does.
-    pub fn include(&self, path: &Path) -> bool {
-        let text = String::from_utf8_lossy(&path.0);
+    pub fn include(&self, path: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(path);
         let spellings = [&*text, text.trim_end_matches('/')];
-        (path.0.len() > MAX_KEPT && self.may_follow(path))
+        (path.len() > MAX_KEPT && self.may_follow(path))
             || spellings
                 .iter()
                 .any(|text| Pattern::text_matches(&self.pattern, text))
@@ -124,7 +169,7 @@ mod tests {
             ("/users/*", &long, false),
             (&long, &long, true),
         ] {
-            let (paths, path) = (Paths::of(pattern), Path::of(target));
+            let (paths, path) = (Paths::of(pattern), kept_path(target));
             assert_eq!(paths.include(&path), is_covered, "{pattern} {target}");
             assert!(!is_covered || (paths.may_follow(&path) && paths.start <= path));
         }

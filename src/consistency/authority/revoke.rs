@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::names::{Path, Paths};
-use super::{Authority, Barrier, LeaseKey, Wait, resource, service_id};
+use super::names::{LeaseKey, Paths, kept_path};
+use super::{Authority, Barrier, Wait, resource, service_id};
 use crate::consistency::lengths::Updates;
 use crate::consistency::{Concern, Id, Notice, Revocation};
 use crate::http::Purge;
@@ -85,20 +85,14 @@ impl Authority {
         if revocation.everything {
             return None;
         }
-        let from = |path: &Path| {
-            let first = LeaseKey {
-                service,
-                path: path.clone(),
-                cache: Id(0),
-                url: "".into(),
-            };
+        let from = |first: LeaseKey| {
             let keys = self.leases.range(first..).map(|(key, _)| key);
             keys.take_while(move |key| key.service == service)
         };
         let targets: Vec<_> = revocation
             .targets
             .iter()
-            .map(|target| Path::of(target))
+            .map(|target| kept_path(target))
             .collect();
         let patterns: Vec<_> = revocation
             .patterns
@@ -106,12 +100,14 @@ impl Authority {
             .map(|pattern| Paths::of(pattern))
             .collect();
         let by_target = targets.iter().flat_map(|path| {
-            let same = from(path).take_while(move |key| key.path == *path);
+            let same =
+                from(LeaseKey::first_on(service, path)).take_while(move |key| key.path() == path);
             same.map(|key| (key, true))
         });
         let by_pattern = patterns.iter().flat_map(|paths| {
-            let candidates = from(&paths.start).take_while(|key| paths.may_follow(&key.path));
-            candidates.map(|key| (key, paths.include(&key.path)))
+            let candidates = from(LeaseKey::first_under(service, &paths.start))
+                .take_while(|key| paths.may_follow(key.path()));
+            candidates.map(|key| (key, paths.include(key.path())))
         });
         let visited: Vec<_> = by_target.chain(by_pattern).take(MAX_VISITED + 1).collect();
         let named = visited.iter().filter(|(_, is_named)| *is_named);
@@ -134,7 +130,9 @@ impl Authority {
                 .is_some_and(|held| self.is_in_force(&key, held, now));
             self.release(&key);
             if is_in_force {
-                let notice = Arc::new(Notice::Revoke(key.url.into()));
+                let notice = Arc::new(Notice::Revoke(
+                    String::from_utf8_lossy(key.url()).into_owned(),
+                ));
                 waits.extend(self.notify(key.cache, |log| log.push(notice, Some(service))));
             }
         }

@@ -298,3 +298,22 @@ fn a_services_first_write_waits_for_every_cache_and_later_ones_only_for_holders(
         Progress::Settled(Report::default())
     );
 }
+
+#[test]
+fn leases_of_a_forgotten_epoch_are_void_and_count_for_nothing_in_the_next() {
+    let mut authority = Authority::new(Limits::default(), u64::MAX, 0);
+    let old: Vec<_> = (0..3 * MIN_SWEEP)
+        .map(|n| lease(&mut authority, 1, &format!("/{n:04}"), 0).unwrap())
+        .collect();
+    // One sweep forgets the cache, but reaches only a part of its leases.
+    let now = 2 * FORGET_AFTER;
+    authority.sweep(now);
+    assert_eq!(authority.census().leases, 2 * MIN_SWEEP as u64);
+
+    lease(&mut authority, 1, "/new", now).unwrap();
+    let again = lease(&mut authority, 1, "/3000", now).unwrap();
+    assert!(again.epoch != old[3000].epoch && again.serial != old[3000].serial);
+    (0..3).for_each(|_| authority.sweep(now));
+    assert_eq!(authority.census().leases, 2);
+    assert_eq!(authority.caches(now)[0].leases, 2);
+}
