@@ -54,8 +54,9 @@ impl<H: Host> Worker<H> {
             // Most responses that are refused are refused above, and so cost no further call to Envoy.
             let metadata = self.host.metadata();
             fetch.endpoint_fields = self.fields_naming_endpoint(fetch, &metadata)?;
-            self.check_route(&fetch.request, &metadata)?;
-            if self.is_authenticated_late(fetch, &metadata) {
+            let found = metadata::read(&metadata);
+            self.check_route(&fetch.request, found.subset.as_deref())?;
+            if self.is_authenticated_late(fetch, found.authentication) {
                 head = self.judge_message(fetch, response, now)?;
             }
         }
@@ -85,10 +86,10 @@ impl<H: Host> Worker<H> {
 
     /// Refuses the response if Envoy takes this route's requests elsewhere than their keys say. A
     /// filter that clears the route has it chosen again only when another one needs it.
-    fn check_route(&mut self, request: &Request, metadata: &[u8]) -> Result<(), Reason> {
+    fn check_route(&mut self, request: &Request, subset: Option<&str>) -> Result<(), Reason> {
         // A peer's request is sent on by a route of the tier's own.
         let is_rerouted = (!request.is_from_peer && self.host.route() != request.route)
-            || metadata::subset(metadata).as_deref() != request.headers.text(SUBSET);
+            || subset != request.headers.text(SUBSET);
         if is_rerouted {
             self.rewritten.learn(&self.host, &request.route, ROUTE);
         }

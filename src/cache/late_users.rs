@@ -2,7 +2,8 @@
 //! filter, or in a header that such a filter or the route sets, as from a client's certificate.
 
 use super::fetch::Fetch;
-use super::{Host, Notes, Request, Worker, key, metadata};
+use super::metadata::Authentication;
+use super::{Host, Notes, Request, Worker, key};
 use crate::config::Credentials;
 use crate::http::credentials::{SET_LATER, is_personal, names_a_user};
 use crate::http::sharing::{self, Requester, Terms};
@@ -33,11 +34,15 @@ impl<H: Host> Worker<H> {
     }
 
     /// Notes a user whom only a filter after this one has recognised.
-    pub(super) fn is_authenticated_late(&self, fetch: &mut Fetch, metadata: &[u8]) -> bool {
+    pub(super) fn is_authenticated_late(
+        &self,
+        fetch: &mut Fetch,
+        authentication: Option<Authentication>,
+    ) -> bool {
         if self.is_accounted_for(&fetch.request, fetch.requester) {
             return false;
         }
-        let Some(found) = metadata::authentication(metadata) else {
+        let Some(found) = authentication else {
             return false;
         };
         fetch.request.authenticated_by = Some(found.filter);

@@ -32,22 +32,43 @@ pub struct Authentication {
     pub claims: Vec<u8>,
 }
 
+#[derive(Default)]
+pub(super) struct Findings {
+    pub authentication: Option<Authentication>,
+    /// A digest of what tells the load balancer which of a cluster's endpoints may answer.
+    pub subset: Option<String>,
+}
+
 /// What cannot be read counts as a user's, since it cannot be shown not to be.
 pub fn authentication(metadata: &[u8]) -> Option<Authentication> {
+    read(metadata).authentication
+}
+
+pub(super) fn read(metadata: &[u8]) -> Findings {
     if metadata.is_empty() {
-        return None;
+        return Findings::default();
     }
-    read(metadata)
+    decode(metadata)
 }
 
 #[inline(never)]
-fn read(encoded: &[u8]) -> Option<Authentication> {
-    let Ok(mut metadata) = Metadata::decode(encoded) else {
-        return Some(Authentication {
-            filter: "unreadable metadata".into(),
-            claims: encoded.to_vec(),
-        });
+fn decode(encoded: &[u8]) -> Findings {
+    let Ok(metadata) = Metadata::decode(encoded) else {
+        return Findings {
+            authentication: Some(Authentication {
+                filter: "unreadable metadata".into(),
+                claims: encoded.to_vec(),
+            }),
+            subset: None,
+        };
     };
+    Findings {
+        subset: subset_in(&metadata),
+        authentication: authentication_in(metadata),
+    }
+}
+
+fn authentication_in(mut metadata: Metadata) -> Option<Authentication> {
     let authenticates = |namespace: &str| namespace.contains("auth") || namespace.contains("jwt");
     metadata
         .typed_filter_metadata
@@ -72,12 +93,7 @@ fn read(encoded: &[u8]) -> Option<Authentication> {
     })
 }
 
-/// A digest of what tells the load balancer which of a cluster's endpoints may answer.
-pub(super) fn subset(metadata: &[u8]) -> Option<String> {
-    if metadata.is_empty() {
-        return None;
-    }
-    let metadata = Metadata::decode(metadata).ok()?;
+fn subset_in(metadata: &Metadata) -> Option<String> {
     let mut part = Struct::decode(metadata.filter_metadata.get(LOAD_BALANCER)?.as_slice()).ok()?;
     part.fields.remove(HASH_KEY);
     (!part.fields.is_empty()).then(|| conceal(&part.encode_to_vec()))
@@ -127,7 +143,7 @@ mod tests {
 
     #[test]
     fn a_subset_is_what_the_load_balancer_is_told_in_any_order() {
-        let of = |fields: &[(&str, &str)]| subset(&left_by(LOAD_BALANCER, fields));
+        let of = |fields: &[(&str, &str)]| read(&left_by(LOAD_BALANCER, fields)).subset;
         assert!(of(&[("org", "a")]).is_some());
         assert_ne!(of(&[("org", "a")]), of(&[("org", "b")]));
         assert_eq!(
@@ -135,7 +151,7 @@ mod tests {
             of(&[("v", "2"), (HASH_KEY, "7"), ("org", "a")])
         );
         assert_eq!(of(&[(HASH_KEY, "7")]), None);
-        assert_eq!(subset(&left_by(JWT, &[("org", "a")])), None);
+        assert_eq!(read(&left_by(JWT, &[("org", "a")])).subset, None);
     }
 
     proptest! {

@@ -1,7 +1,7 @@
 //! A request that the cache may answer, and the reasons why another passes through.
 
 use super::allowance::{Allowance, Hold};
-use super::metadata::{self, Authentication};
+use super::metadata::{self, Findings};
 use super::rules::{matching_rule, rule_at};
 use super::{Host, Route, key};
 use crate::config::{Credentials, Rule, Settings};
@@ -23,22 +23,19 @@ pub const SUBSET: &str = ":subset";
 /// What the proxy knows of a request beside its headers.
 pub struct Context {
     pub route: Route,
-    authentication: Option<Authentication>,
-    subset: Option<String>,
+    metadata: Findings,
 }
 
 impl Context {
     pub fn read(host: &impl Host) -> Self {
-        let (route, metadata) = (host.route(), host.metadata());
         Self {
-            route,
-            authentication: metadata::authentication(&metadata),
-            subset: metadata::subset(&metadata),
+            route: host.route(),
+            metadata: metadata::read(&host.metadata()),
         }
     }
 
     pub fn is_plain(&self) -> bool {
-        self.authentication.is_none() && self.subset.is_none()
+        self.metadata.authentication.is_none() && self.metadata.subset.is_none()
     }
 }
 
@@ -80,11 +77,11 @@ impl Request {
         context: Context,
         settings: &Settings,
     ) -> Result<Self, Reason> {
-        let Context {
-            route,
+        let Context { route, metadata } = context;
+        let Findings {
             authentication,
             subset,
-        } = context;
+        } = metadata;
         headers.extend(subset.map(|subset| (SUBSET, subset)));
         let url = key::url(&headers)?;
         let position = matching_rule(&settings.rules, &headers, &url)?;
