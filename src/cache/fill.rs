@@ -84,8 +84,8 @@ impl<H: Host> Worker<H> {
         Ok(head)
     }
 
-    /// Refuses the response if Envoy takes this route's requests elsewhere than their keys say. A
-    /// filter that clears the route has it chosen again only when another one needs it.
+    /// Refuses the response if Envoy has changed the route or subset that is in the key. That can
+    /// happen after the lookup, since Envoy chooses a cleared route again only when it is needed.
     fn check_route(&mut self, request: &Request, subset: Option<&str>) -> Result<(), Reason> {
         // A peer's request is sent on by a route of the tier's own.
         let is_rerouted = (!request.is_from_peer && self.host.route() != request.route)

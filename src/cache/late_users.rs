@@ -11,14 +11,14 @@ use crate::http::{Headers, Reason, storable};
 use crate::store::Head;
 
 impl<H: Host> Worker<H> {
-    /// Whether one more credential would change nothing.
+    /// Whether the request is already taken for a user's, or its rule ignores credentials.
     fn is_accounted_for(&self, request: &Request, requester: Requester) -> bool {
         requester == Requester::Credentials
             || request.rule(&self.settings).credentials == Credentials::Ignore
             || key::is_partitioned(&request.key)
     }
 
-    /// On a route that has lately named a user of whom the cache saw no sign, any request may be one's.
+    /// Takes a request for a user's if its route has lately added a user's header after the cache.
     pub(super) fn expect_late_user(&self, request: &mut Request) {
         if self.rewritten.has(&request.route, SET_LATER)
             && self.may_get_a_user(request, request.requester)
@@ -28,7 +28,8 @@ impl<H: Host> Worker<H> {
         }
     }
 
-    /// Whether a header that names a user would be news. A secret in the key explains one.
+    /// Whether a user's header that is added later would change who may share the response. It would
+    /// not if the key has a secret, which already keeps users apart.
     pub(super) fn may_get_a_user(&self, request: &Request, requester: Requester) -> bool {
         !self.is_accounted_for(request, requester) && !key::has_secret(&request.key)
     }

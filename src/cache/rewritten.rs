@@ -3,6 +3,7 @@
 //! A response that varies on one cannot be keyed, since the cache sees the field only before it is set.
 //! That shows when a stream ends, and all workers then remember it for the route. Otherwise a request
 //! that happens to be left alone would store a response for all those that would not be.
+//! The same record marks routes that name a user late, or that requests leave for another.
 
 use rustc_hash::FxHashMap;
 
@@ -12,7 +13,7 @@ use crate::http::Headers;
 use crate::store::Head;
 use crate::time::{MINUTE, Millis};
 
-/// Remembered like a field, of a route that some requests leave for another.
+/// Stands in place of a field's name for a route whose requests Envoy has sent down another route.
 pub const ROUTE: &str = ":route";
 
 const RECORD: &str = "rewritten";

@@ -245,7 +245,7 @@ fn headers_removed(filter: &Value) -> Vec<String> {
             names(request_mutations(config).map(|mutation| &mutation["remove"]))
         }
         ("Lua", config) => lua_arguments(config, ":remove("),
-        // This is header_to_metadata.
+        // The type of the header_to_metadata filter is named just `Config`.
         ("Config", config) => {
             let rules = items(field(config, "request_rules", "requestRules"));
             names(

@@ -132,7 +132,7 @@ struct Wait {
 #[derive(Clone, Copy, Debug)]
 struct Held {
     until: Millis,
-    /// A lease is of its cache's present epoch and [`Term`] only if this is no less than theirs.
+    /// Serials count up, so this also tells whether the lease predates its cache's epoch or [`Term`].
     serial: u64,
 }
 

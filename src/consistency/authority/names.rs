@@ -14,7 +14,7 @@ use crate::http::percent_decode;
 
 /// Of a longer path, only this much is kept, and then its hash.
 const MAX_KEPT: usize = 112;
-/// No UTF-8 has this byte.
+/// Ends the path in a lease's key. No UTF-8 text has this byte.
 const PATH_END: u8 = 0xff;
 
 /// What a service is called in leases and notices.
@@ -61,7 +61,7 @@ pub(super) fn kept_path(target: &str) -> Vec<u8> {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LeaseKey {
     pub service: Id,
-    /// The path, [`PATH_END`] and the cache's name for the object. Apart, they take a third more memory.
+    /// The path, [`PATH_END`] and the cache's name for the object. One allocation saves memory.
     text: Box<[u8]>,
     pub cache: Id,
 }

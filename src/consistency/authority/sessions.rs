@@ -36,7 +36,7 @@ pub(super) struct Session {
 /// The leases that one cache has had from one service since that was last revoked as a whole.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Term {
-    /// That of the first of them. Leases from before it are void.
+    /// The serial of the term's first lease. A lease with a lower one is void.
     pub serial: u64,
     /// When the last of them ends.
     pub until: Millis,
