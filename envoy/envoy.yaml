@@ -6,7 +6,7 @@
 static_resources:
   listeners:
     - name: tenure
-      address:
+      address: &listener
         socket_address: { address: 127.0.0.1, port_value: 8080 }
       filter_chains:
         - filters:
@@ -29,7 +29,7 @@ static_resources:
                           "@type": type.googleapis.com/google.protobuf.StringValue
                           # Every setting is optional: see docs/settings.md. `tenure check` tests this file.
                           value: |
-                            { "capacity": "256MiB" }
+                            { "capacity": "256MiB", "refresh": { "cluster": "tenure-refresh" } }
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code: { local: { filename: dist/tenure.wasm } }
@@ -65,6 +65,14 @@ static_resources:
               - endpoint:
                   address:
                     socket_address: { address: 127.0.0.1, port_value: 8000 }
+    # Tenure's background fetches come back in through the listener, and so take the real route.
+    - name: tenure-refresh
+      load_assignment:
+        cluster_name: tenure-refresh
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address: *listener
 
 # Metrics are at /stats and /stats/prometheus.
 admin:

@@ -19,7 +19,7 @@
 pub mod cli;
 
 #[cfg(target_arch = "wasm32")]
-mod filter;
+mod host;
 
 #[cfg(not(target_arch = "wasm32"))]
 pub mod sidecar;
@@ -27,6 +27,8 @@ pub mod sidecar;
 pub mod simulate;
 
 pub mod cache;
+mod origin_role;
+mod proxy;
 
 pub mod consistency;
 pub mod dedup;

@@ -18,6 +18,16 @@ static_resources:
                 port_value: 8000
     name: origin
     type: STATIC
+  - load_assignment:
+      cluster_name: tenure-refresh
+      endpoints:
+      - lb_endpoints:
+        - endpoint:
+            address:
+              socket_address:
+                address: 127.0.0.1
+                port_value: 8082
+    name: tenure-refresh
   - common_lb_config:
       update_merge_window: 0s
     connect_timeout: 1s
@@ -260,6 +270,10 @@ static_resources:
                     {
                       "capacity": "64MiB",
                       "name": "east-3",
+                      "refresh": {
+                        "cluster": "tenure-refresh"
+                      },
+                      "shortcuts": "assume",
                       "sidecar": {
                         "cluster": "tenure",
                         "token": {

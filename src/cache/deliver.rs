@@ -1,214 +1,160 @@
-//! Answering a client from a stored response (RFC 9111 section 4, RFC 9110 sections 13 and 14).
+//! What a request gets of a stored response (RFC 9111 section 4, RFC 9110 sections 13 and 14).
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::rc::Rc;
 
-use super::replay::{Sent, without_framing};
-use super::{Flow, Host, Metric, Object, Request, Side, Stream, StreamId, Worker, route_fields};
+use super::envelope;
+use super::instance::Cache;
+use super::notes::Object;
+use super::request::Request;
 use crate::http::range::{self, Selection};
 use crate::http::status::CacheStatus;
 use crate::http::{Headers, conditional};
+use crate::proxy::metrics::Metric;
+use crate::proxy::{Body, Host, Response};
 use crate::time::{Millis, SECOND};
 
-/// What a request gets of a stored response: all of it, a part, or the news that nothing changed.
-struct View<'a> {
-    status: u16,
-    headers: Cow<'a, Headers>,
-    body: Cow<'a, [u8]>,
+/// For a request that has not been forwarded.
+pub fn answer<H: Host>(
+    cache: &mut Cache<H>,
+    request: &Request,
+    object: &Object,
+    status: CacheStatus,
+    now: Millis,
+) -> Response {
+    let stored = &object.head.headers;
+    cache
+        .host
+        .observe_answer(&request.route, &request.headers, stored);
+    compose(cache, request, object, status, now)
 }
 
-impl<H: Host> Worker<H> {
-    /// Answers a request that has not been forwarded.
-    pub(super) fn deliver(
-        &mut self,
-        id: StreamId,
-        request: &Request,
-        object: &Rc<Object>,
-        status: CacheStatus,
-        now: Millis,
-    ) -> Sent {
-        let view = self.view(request, object, now);
-        let sent = self.compose(request, object, &view, status, now);
-        if sent.plain_count.is_some() && !request.is_head() {
-            self.replay(id, view.status, sent.clone());
-        } else {
-            self.host.reply(view.status, &sent.fields, &view.body);
-            self.streams.insert(id, Stream::Replied(sent.clone()));
-        }
-        sent
+/// All of the object, a part, or the news that nothing changed.
+pub fn compose<H: Host>(
+    cache: &mut Cache<H>,
+    request: &Request,
+    object: &Object,
+    status: CacheStatus,
+    now: Millis,
+) -> Response {
+    let (mut headers, body) = select(&cache.host, request, object, now);
+    let member = cache.render(&CacheStatus {
+        key: request.shown_key(),
+        ..status
+    });
+    let age = object.head.freshness.age(now);
+    let head = if envelope::is_wanted(request) {
+        let headers = headers.to_mut();
+        headers.push("age", (age / SECOND).to_string());
+        headers.push("cache-status", member);
+        let added = object.head.notes.added_by_proxy.as_deref();
+        envelope::wrap(&cache.settings, headers, added.unwrap_or_default());
+        headers.encode()
+    } else {
+        encode_head(&headers, age, &member)
+    };
+    let response = Response {
+        head: Rc::new(head),
+        body,
+        omits_body: request.is_head(),
+        added_by_proxy: object.head.notes.added_by_proxy.clone(),
+    };
+    if response.has_content() {
+        let length = response.body.len() as u64;
+        cache.metrics.add(Metric::ServedBytes, length);
     }
-
-    /// Answers in place of `response`, whose headers have arrived.
-    pub(super) fn deliver_instead(
-        &mut self,
-        id: StreamId,
-        request: &Request,
-        object: &Rc<Object>,
-        response: &Headers,
-        status: CacheStatus,
-        now: Millis,
-    ) -> Flow {
-        let mut view = self.view(request, object, now);
-        if response.status() == Some(304) && (view.body.is_empty() || request.is_head()) {
-            // With no body to add, the response can go on through the filters before this one.
-            let mut headers = Headers::from([(":status", view.status.to_string().as_str())]);
-            headers.extend(without_framing(&view.headers));
-            if !matches!(view.status, 204 | 304) {
-                headers.push("content-length", view.body.len().to_string());
-            }
-            headers.push("age", (object.head.freshness.age(now) / SECOND).to_string());
-            headers.push("cache-status", self.render(&status));
-            self.host.set_headers(Side::Response, &headers);
-            return Flow::Continue;
-        }
-        if let Some(added) = self.known_routes.fields_of(&request.route) {
-            route_fields::leave_to_route(
-                view.headers.to_mut(),
-                added,
-                response,
-                &object.head.notes.added_by_envoy,
-            );
-        }
-        let Sent { fields, .. } = self.compose(request, object, &view, status, now);
-        self.host.reply(view.status, &fields, &view.body);
-        self.streams.insert(
-            id,
-            Stream::Replaced(Box::new((request.route.clone(), fields))),
-        );
-        Flow::Stop
-    }
-
-    /// Answers 304 in place of a response that the client turns out to have.
-    pub(super) fn deliver_not_modified(
-        &mut self,
-        response: &Headers,
-        has_body: bool,
-        status: &CacheStatus,
-    ) -> Flow {
-        let mut headers = conditional::not_modified_fields(response);
-        headers.push("cache-status", self.render(status));
-        if has_body {
-            self.host.reply(304, &headers.encode(), &[]);
-            return Flow::Stop;
-        }
-        headers.push(":status", "304");
-        self.host.set_headers(Side::Response, &headers);
-        Flow::Continue
-    }
-
-    fn view<'a>(&self, request: &Request, object: &'a Object, now: Millis) -> View<'a> {
-        let (stored, body) = (&object.head.headers, object.body.as_slice());
-        let whole = View {
-            status: stored.status().unwrap_or(200),
-            headers: Cow::Borrowed(stored),
-            body: Cow::Borrowed(body),
-        };
-        if conditional::is_not_modified(&request.headers, stored, now) {
-            let headers = Cow::Owned(conditional::not_modified_fields(stored));
-            return View {
-                status: 304,
-                headers,
-                body: Cow::Borrowed(&[]),
-            };
-        }
-        let applies = |_: &&[u8]| {
-            whole.status == 200
-                && !request.is_head()
-                && conditional::if_range_holds(&request.headers, stored, now)
-        };
-        match request
-            .headers
-            .get("range")
-            .filter(applies)
-            .map(|field| range::select(field, body.len() as u64))
-        {
-            None | Some(Selection::Whole) => whole,
-            Some(Selection::Parts(parts)) => self.parts_of(stored, body, &parts),
-            Some(Selection::Unsatisfiable) => {
-                let headers =
-                    Headers::from([("content-range", format!("bytes */{}", body.len()).as_str())]);
-                View {
-                    status: 416,
-                    headers: Cow::Owned(headers),
-                    body: Cow::Borrowed(&[]),
-                }
-            }
-        }
-    }
-
-    fn parts_of<'a>(
-        &self,
-        stored: &Headers,
-        body: &'a [u8],
-        parts: &[std::ops::Range<u64>],
-    ) -> View<'a> {
-        let mut headers = stored.clone();
-        // These would be taken for digests of the part.
-        headers.remove("content-digest");
-        headers.remove("content-md5");
-        let body = if let [part] = parts {
-            headers.set(
-                "content-range",
-                range::content_range(part, body.len() as u64),
-            );
-            Cow::Borrowed(
-                body.get(part.start as usize..part.end as usize)
-                    .unwrap_or_default(),
-            )
-        } else {
-            let boundary = format!("{:016x}{:016x}", self.host.random(), self.host.random());
-            headers.set(
-                "content-type",
-                format!("multipart/byteranges; boundary={boundary}"),
-            );
-            Cow::Owned(range::multipart(
-                body,
-                parts,
-                stored.get("content-type"),
-                &boundary,
-            ))
-        };
-        View {
-            status: 206,
-            headers: Cow::Owned(headers),
-            body,
-        }
-    }
-
-    fn compose(
-        &mut self,
-        request: &Request,
-        object: &Rc<Object>,
-        view: &View,
-        status: CacheStatus,
-        now: Millis,
-    ) -> Sent {
-        let member = self.render(&CacheStatus {
-            key: request.shown_key(),
-            ..status
-        });
-        let is_plain = matches!(view.headers, Cow::Borrowed(_))
-            && !view.body.is_empty()
-            && view.headers.contains("content-type");
-        if !request.is_head() {
-            self.metrics
-                .add(Metric::ServedBytes, view.body.len() as u64);
-        }
-        Sent {
-            fields: reply_fields(&view.headers, object.head.freshness.age(now), &member),
-            object: object.clone(),
-            // The status, the length, Age and Cache-Status.
-            plain_count: is_plain.then(|| without_framing(&view.headers).count() + 4),
-        }
-    }
+    response
 }
 
-/// The stored fields and the cache's own, encoded.
-pub fn reply_fields(stored: &Headers, age: Millis, cache_status: &str) -> Rc<Vec<u8>> {
+/// The stored fields and the cache's own.
+pub fn encode_head(stored: &Headers, age: Millis, cache_status: &str) -> Vec<u8> {
     let mut digits = itoa::Buffer::new();
     let own: [(&[u8], &[u8]); 2] = [
         (b"age", digits.format(age / SECOND).as_bytes()),
         (b"cache-status", cache_status.as_bytes()),
     ];
-    Rc::new(Headers::encode_fields(without_framing(stored).chain(own)))
+    Headers::encode_fields(stored.iter().chain(own))
+}
+
+fn select<'a>(
+    host: &impl Host,
+    request: &Request,
+    object: &'a Object,
+    now: Millis,
+) -> (Cow<'a, Headers>, Body) {
+    let stored = &object.head.headers;
+    if conditional::is_not_modified(&request.headers, stored, now) {
+        return (Cow::Owned(not_modified(stored)), Body::default());
+    }
+    let length = object.body.len() as u64;
+    match selection(request, stored, length, now) {
+        Selection::Whole => (Cow::Borrowed(stored), Body::whole(object.body.clone())),
+        Selection::Unsatisfiable => (Cow::Owned(unsatisfiable(length)), Body::default()),
+        Selection::Parts(parts) => {
+            let (headers, body) = match parts.as_slice() {
+                [part] => (
+                    head_of_part(stored, part, length),
+                    Body::part(object.body.clone(), part),
+                ),
+                parts => multipart(host, object, parts),
+            };
+            (Cow::Owned(headers), body)
+        }
+    }
+}
+
+/// What the request's Range selects of a response whose body has this length.
+pub fn selection(request: &Request, response: &Headers, length: u64, now: Millis) -> Selection {
+    let Some(field) = request.headers.get("range") else {
+        return Selection::Whole;
+    };
+    let applies = response.status() == Some(200)
+        && !request.is_head()
+        && conditional::if_range_holds(&request.headers, response, now);
+    if applies {
+        range::select(field, length)
+    } else {
+        Selection::Whole
+    }
+}
+
+pub fn not_modified(response: &Headers) -> Headers {
+    let mut headers = Headers::from([(":status", "304")]);
+    headers.extend(conditional::not_modified_fields(response).iter());
+    headers
+}
+
+pub fn unsatisfiable(length: u64) -> Headers {
+    Headers::from([
+        (":status", "416"),
+        ("content-range", &format!("bytes */{length}")),
+        ("content-length", "0"),
+    ])
+}
+
+pub fn head_of_part(whole: &Headers, part: &Range<u64>, length: u64) -> Headers {
+    let mut headers = partial(whole, part.end - part.start);
+    headers.set("content-range", range::content_range(part, length));
+    headers
+}
+
+fn partial(whole: &Headers, length: u64) -> Headers {
+    let mut headers = whole.clone();
+    headers.replace(":status", "206");
+    headers.replace("content-length", length.to_string());
+    // These would be taken for digests of the part.
+    headers.remove("content-digest");
+    headers.remove("content-md5");
+    headers
+}
+
+fn multipart(host: &impl Host, object: &Object, parts: &[Range<u64>]) -> (Headers, Body) {
+    let stored = &object.head.headers;
+    let boundary = format!("{:016x}{:016x}", host.random(), host.random());
+    let body = range::multipart(&object.body, parts, stored.get("content-type"), &boundary);
+    let mut headers = partial(stored, body.len() as u64);
+    let content_type = format!("multipart/byteranges; boundary={boundary}");
+    headers.set("content-type", content_type);
+    (headers, Body::whole(Rc::new(body)))
 }

@@ -8,10 +8,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use rustc_hash::FxHashSet;
 
-use super::fetch::Fetch;
-use super::{Found, Host, Request, Route, Worker};
 use crate::http::{Headers, Reason};
-use crate::store::Ticket;
+use crate::proxy::{Host, Route};
 
 /// The cache adds this to its own copy of a request, for such variants to be selected by.
 pub const DESTINATION: &str = ":destination";
@@ -23,12 +21,6 @@ pub struct Destinations {
     pub are_keyed: bool,
     /// Clusters that have answered from an endpoint of their own.
     fixed: FxHashSet<Vec<u8>>,
-}
-
-impl Destinations {
-    pub fn is_fixed(&self, route: &Route) -> bool {
-        self.fixed.contains(&route.cluster)
-    }
 }
 
 /// A cluster can keep the address and replace the port. On localhost that is any proxy before its application.
@@ -46,59 +38,49 @@ fn address(text: &[u8]) -> Option<SocketAddr> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-impl<H: Host> Worker<H> {
-    pub(super) fn add_destination(&self, request: &mut Headers) {
-        if !request.contains(DESTINATION) {
-            let destination = self.host.destination().map(|address| address.to_string());
-            request.push(DESTINATION, destination.unwrap_or_default());
-        }
+pub fn add_to(request: &mut Headers, host: &impl Host) {
+    if !request.contains(DESTINATION) {
+        let destination = host.destination().map(|address| address.to_string());
+        request.push(DESTINATION, destination.unwrap_or_default());
     }
+}
 
-    /// A lookup that also finds variants for a destination which only another worker knew of.
-    pub(super) fn find(&mut self, request: &mut Request) -> (Option<Found>, Ticket) {
-        let (found, ticket) = self.store.lookup(&request.key, &request.headers);
-        if found.is_some() || !ticket.has_variants() || request.headers.contains(DESTINATION) {
-            return (found, ticket);
-        }
-        self.add_destination(&mut request.headers);
-        let (found, ticket) = self.store.lookup(&request.key, &request.headers);
-        self.destinations.are_keyed |= found
-            .as_ref()
-            .is_some_and(|found| found.object.head.selector.has(DESTINATION));
-        (found, ticket)
+impl Destinations {
+    pub fn is_fixed(&self, route: &Route) -> bool {
+        self.fixed.contains(&route.cluster)
     }
 
     /// The request fields that chose the endpoint which has just answered.
-    pub(super) fn fields_naming_endpoint(
+    pub fn fields_naming_endpoint(
         &mut self,
-        fetch: &mut Fetch,
+        host: &impl Host,
+        request: &mut Headers,
+        route: &Route,
         metadata: &[u8],
     ) -> Result<Vec<String>, Reason> {
-        let request = &mut fetch.request;
-        let Some(endpoint) = self.host.endpoint() else {
+        let Some(endpoint) = host.endpoint() else {
             return Ok(Vec::new());
         };
-        self.add_destination(&mut request.headers);
+        add_to(request, host);
         let names_it = |(name, value): &(&[u8], &[u8])| {
             (!name.starts_with(b":") || *name == DESTINATION.as_bytes())
                 && address(value).is_some_and(|named| leads_to(named, endpoint))
         };
-        let naming = request.headers.iter().filter(names_it);
+        let naming = request.iter().filter(names_it);
         let mut names: Vec<_> = naming
             .map(|(name, _)| String::from_utf8_lossy(name).into_owned())
             .collect();
         if !names.is_empty() {
             names.sort_unstable();
-            self.destinations.are_keyed |= names.iter().any(|name| name == DESTINATION);
+            self.are_keyed |= names.iter().any(|name| name == DESTINATION);
             return Ok(names);
         }
         if !metadata.is_empty() && String::from_utf8_lossy(metadata).contains(&endpoint.to_string())
         {
             return Err(Reason::Destination);
         }
-        let fixed = &mut self.destinations.fixed;
-        if fixed.len() < MAX_FIXED && !fixed.contains(&request.route.cluster) {
-            fixed.insert(request.route.cluster.clone());
+        if self.fixed.len() < MAX_FIXED && !self.is_fixed(route) {
+            self.fixed.insert(route.cluster.clone());
         }
         Ok(names)
     }

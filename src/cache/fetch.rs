@@ -1,159 +1,106 @@
-//! Forwarding a request, and what its response means for the store (RFC 9111 sections 3 and 4.3).
+//! A miss on its way to a source, with its claim on the object and its request for a lease.
 
-use super::fill::Sequel;
+use super::instance::Cache;
 use super::leases::Asked;
-use super::lookup::{Need, freshness_of};
-use super::refresh::Rewrite;
-use super::{Flow, Found, Host, Metric, Notes, Request, Side, Stream, StreamId, Worker};
-use crate::consistency::{self, Lease};
-use crate::http::conditional::{self, CLIENT_CONDITIONS};
+use super::lookup::Miss;
+use super::notes::{Found, Head};
+use super::request::{Request, Sender};
+use super::waiters::Wakeup;
+use crate::config::Duration;
+use crate::consistency::{self, Answer, Lease};
 use crate::http::sharing::Requester;
 use crate::http::status::CacheStatus;
-use crate::http::{Headers, Purge, Reason, Scope, date, range};
-use crate::store::{Head, Ticket, Turn};
-use crate::tier;
-use crate::time::Millis;
+use crate::http::{Headers, Reason, conditional, date};
+use crate::proxy::Host;
+use crate::proxy::metrics::Metric;
+use crate::store::{Ticket, Turn};
+use crate::time::{Millis, SECOND};
 
-/// How a fetch gets its response.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Way {
-    /// By a call or a notice, which Envoy shows nothing of beside the response.
-    Aside,
-    /// As the client's own request, by its route.
-    Route,
-    /// As the client's own request, from the node of the tier that owns the object.
-    Owner,
+/// How long a claim outlasts the patience with its fetch. Only a worker that has died lets it lapse.
+const CLAIM_MARGIN: Millis = SECOND;
+/// A client can hold up a response only once this much of it has filled the buffers on the way.
+const SMALLEST_BUFFER: u64 = 32 * 1024;
+/// The patience with such a fetch. It doubles with each handover, in case the origin is the slow one.
+const STALL: Millis = 500;
+
+/// What the forwarded request asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Asking {
+    /// What the client asked for.
+    AsClient,
+    /// The same without the client's conditions, whose 304 would fill nothing.
+    Unconditionally,
+    /// Whether the stored response is current, by its validators.
+    IfChanged,
+    /// The same by a range of one byte, so that the answer has a body.
+    FirstByte,
+    /// The whole of which the client asked for a range.
+    Whole,
 }
 
-/// A request on its way to the origin.
 pub struct Fetch {
     pub request: Request,
-    pub need: Need,
+    pub miss: Miss,
     pub ticket: Ticket,
     pub turn: Turn,
     pub requested: Millis,
-    pub way: Way,
     /// Who the response is for. What comes to light on the way can make that more personal than the request.
     pub requester: Requester,
+    pub asking: Asking,
+    /// It is the client's own request, and goes to the origin by its route.
+    pub is_routed: bool,
+    /// The client's request has been changed.
+    pub is_edited: bool,
     /// The request fields that chose the endpoint, and so tell variants apart as Vary does.
     pub endpoint_fields: Vec<String>,
-    /// What is left to do when the stream ends.
-    pub sequel: Option<Sequel>,
-    /// Set when no client waits for the response.
-    pub background: Option<Rewrite>,
+    /// Why the source rules out storing the response, whatever it is.
+    pub refusal: Option<Reason>,
+    /// A field for which the response was refused, since the route was known to set it.
+    pub watched: Option<String>,
     pub asked: Option<Asked>,
     /// The answer, once the response has come.
     pub lease: Option<Lease>,
+    pub progress: Progress,
 }
 
-impl Fetch {
-    pub fn new(
-        request: Request,
-        need: Need,
-        ticket: Ticket,
-        turn: Turn,
-        requested: Millis,
-    ) -> Self {
-        Self {
-            way: Way::Aside,
-            requester: request.requester,
-            endpoint_fields: Vec::new(),
-            sequel: None,
-            request,
-            need,
-            ticket,
-            turn,
-            requested,
-            background: None,
-            asked: None,
-            lease: None,
+pub struct Progress {
+    /// How many fetches were handed over while this request waited.
+    pub handovers: u8,
+    bytes: u64,
+    is_complete: bool,
+    has_moved: bool,
+    moved_at: Millis,
+}
+
+impl Progress {
+    /// Counts the head, or a chunk of the body.
+    pub fn advance(&mut self, bytes: usize, is_last: bool) {
+        self.bytes += bytes as u64;
+        self.is_complete = is_last;
+        self.has_moved = true;
+    }
+
+    fn has_stalled(&mut self, timeout: Millis, now: Millis) -> bool {
+        if std::mem::take(&mut self.has_moved) {
+            self.moved_at = now;
         }
-    }
-
-    /// The stored response whose validators the request carries.
-    pub fn validated(&self) -> Option<&Found> {
-        self.need.stale.as_ref().filter(|stale| {
-            let Head { headers, notes, .. } = &stale.object.head;
-            // Where leases promise that no read is stale, a validator that may be wrong will not do.
-            let is_unsure = (notes.lease.is_some() || self.asked.is_some())
-                && conditional::may_hide_a_change(headers, self.requested);
-            let has_validator = match self.need.fetched_for {
-                Some(_) => conditional::has_validator(headers),
-                None => headers.contains("etag"),
-            };
-            has_validator && !notes.is_borrowed && !is_unsure
-        })
-    }
-
-    /// The conditions that ask the origin to confirm that response. A date is the same for every
-    /// user's version of a page, so it cannot confirm one that may be another user's.
-    pub fn conditions(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
-        let stored = self.validated().map(|stale| &stale.object.head.headers);
-        let conditions = stored.into_iter().flat_map(conditional::conditions_for);
-        conditions.filter(|&(name, _)| self.need.fetched_for.is_some() || name == "if-none-match")
-    }
-
-    /// That response, if the answer to a HEAD has the same validators.
-    pub fn confirmed_by(&self, head: &Headers) -> Option<&Found> {
-        let is_repeated = |(condition, value): (&str, &[u8])| {
-            head.get(if condition == "if-none-match" {
-                "etag"
-            } else {
-                "last-modified"
-            }) == Some(value)
+        let patience = if self.is_complete || self.bytes >= SMALLEST_BUFFER {
+            timeout.min(STALL << self.handovers)
+        } else {
+            timeout
         };
-        let is_same =
-            |stale: &&Found| conditional::describes_same_content(&stale.object.head.headers, head);
-        self.validated()
-            .filter(is_same)
-            .filter(|_| self.conditions().any(is_repeated))
+        now >= self.moved_at + patience
     }
+}
 
-    /// The stored response that this one supersedes. What a user gets says nothing of what others would.
-    pub fn replaced(&self) -> Option<&Found> {
-        let is_as_personal = self
-            .need
-            .fetched_for
-            .is_none_or(|stored| stored >= self.requester);
-        self.need.stale.as_ref().filter(|_| is_as_personal)
-    }
-
-    /// The stored response that may stand in for an error, with its time to live.
-    pub fn fallback(&self, now: Millis) -> Option<(&Found, i64)> {
-        let freshness = self
-            .need
-            .fallback
-            .filter(|freshness| freshness.covers_error(&self.request.directives, now))?;
-        Some((self.need.stale.as_ref()?, freshness.ttl_seconds(now)))
-    }
-
-    /// Whether the origin made the stored response after this one, which a peer has handed on.
-    pub fn has_newer_than(&self, head: &Head<Notes>) -> bool {
-        let made = |head: &Head<Notes>| date::field(&head.headers, "date", self.requested);
-        self.need
-            .stale
-            .as_ref()
-            .is_some_and(|stale| made(&stale.object.head) > made(head))
-    }
-
-    /// A client's own conditions would get a 304 that fills nothing, so they are left out unless
-    /// nothing could be stored anyway.
-    fn hides_client_conditions(&self) -> bool {
-        let fills = !(self.request.is_head() || self.request.directives.no_store);
-        self.validated().is_some() || (fills && !matches!(self.turn, Turn::Pass { .. }))
-    }
-
-    pub fn class(&self) -> u32 {
-        self.request.class() | u32::from(self.background.is_some()) << 31
-    }
-
-    pub fn status(&self, code: u16) -> CacheStatus {
-        CacheStatus {
-            forward_status: Some(code),
-            key: self.request.shown_key(),
-            ..CacheStatus::forwarded(self.need.forward, self.need.reason)
-        }
-    }
+/// Why a fetch stored nothing, as far as that concerns those who wait for it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Failure {
+    /// The next fetch would fare no better, so requests of its class stop waiting for each other.
+    Lasting,
+    Passing,
+    /// It stalled or was cut off, so one waiter takes its place and the rest wait on.
+    Unfinished,
 }
 
 /// The statuses for which `stale-if-error` holds (RFC 5861 section 4).
@@ -161,219 +108,246 @@ pub fn is_origin_error(status: u16) -> bool {
     matches!(status, 500 | 502..=504)
 }
 
-impl<H: Host> Worker<H> {
-    pub(super) fn count_miss(&mut self) {
-        self.metrics.count(Metric::Misses);
-        if let Some(leasing) = &mut self.leasing {
-            leasing.count_read(None, false);
-        }
-    }
-
-    pub(super) fn fetch(&mut self, id: StreamId, mut fetch: Fetch) -> Flow {
-        self.count_miss();
-        if fetch.way == Way::Aside {
-            fetch.way = Way::Route;
-        }
-        if fetch.request.is_from_peer {
-            self.host
-                .set_header(Side::Request, tier::TO_FIELD, tier::ORIGIN.as_bytes());
-        }
-        if let Some(field) = self.ask_for_lease(&mut fetch) {
-            self.host
-                .set_header(Side::Request, consistency::FIELD, field.as_bytes());
-        }
-        if fetch.hides_client_conditions() {
-            let present = CLIENT_CONDITIONS
-                .into_iter()
-                .filter(|name| fetch.request.headers.contains(name));
-            present.for_each(|name| self.host.remove_header(Side::Request, name));
-        }
-        for (name, value) in fetch.conditions() {
-            self.host.set_header(Side::Request, name, value);
-        }
-        self.streams.insert(id, Stream::Fetching(Box::new(fetch)));
-        Flow::Continue
-    }
-
-    pub(super) fn on_fetched(&mut self, id: StreamId, mut fetch: Fetch, has_body: bool) -> Flow {
-        let (now, mut response) = (self.host.now(), self.host.headers(Side::Response));
-        if self.take_lease(&mut fetch, &mut response) {
-            self.host.remove_header(Side::Response, consistency::FIELD);
-        }
-        let code = response.status().unwrap_or_default();
-
-        if let Some(stale) = fetch.validated().filter(|_| code == 304).cloned() {
-            let (object, outcome) = self.freshen(&mut fetch, &stale, &response, now);
-            let status = self.status_after(&fetch, &response, outcome);
-            let flow = self.deliver_instead(id, &fetch.request, &object, &response, status, now);
-            self.keep_for_sequel(id, fetch);
-            return flow;
-        }
-        if let Some((stale, ttl)) = fetch.fallback(now)
-            && is_origin_error(code)
-            && stale.object.head.notes.on_disk.is_none()
-        {
-            self.store.note_hit(stale, now);
-            self.release(&fetch, false);
-            let status = CacheStatus {
-                ttl: Some(ttl),
-                detail: Some(Reason::StaleIfError),
-                ..fetch.status(code)
-            };
-            return self.deliver_instead(id, &fetch.request, &stale.object, &response, status, now);
-        }
-
-        if code == 503 {
-            self.note_overload();
-        }
-        if code == 200 {
-            self.spread_news(&fetch, &response, now);
-        }
-        let is_unwanted = fetch.hides_client_conditions()
-            && conditional::is_not_modified(&fetch.request.headers, &response, now);
-        let status = if code == 304 {
-            // The client's own conditions drew it, and it says nothing of what a 200 would be like.
-            self.release(&fetch, false);
-            self.status_after(&fetch, &response, Err(Reason::Status))
-        } else if fetch.request.is_head() {
-            let outcome = self.learn_from_head(&mut fetch, &response, now);
-            let status = self.status_after(&fetch, &response, outcome);
-            self.keep_for_sequel(id, fetch);
-            status
-        } else {
-            self.begin_capture(id, fetch, &response, has_body, now)
-        };
-        if is_unwanted && (!status.stored || !has_body) {
-            return self.deliver_not_modified(&response, has_body, &status);
-        }
-        self.annotate(&status);
-        Flow::Continue
-    }
-
-    /// If a reload has shown an owner that a fresh object has changed, other nodes' copies must go.
-    fn spread_news(&mut self, fetch: &Fetch, response: &Headers, now: Millis) {
-        let is_overtaken = |stale: &Found| {
-            freshness_of(stale).ttl_seconds(now) > 0
-                && !conditional::describes_same_content(&stale.object.head.headers, response)
-        };
-        if fetch.request.is_from_peer && fetch.replaced().is_some_and(is_overtaken) {
-            self.broadcast(
-                &[Purge::hard(Scope::Url(fetch.request.key.url.clone()))],
-                None,
-            );
-        }
-    }
-
-    /// `Cache-Status` for a response that was stored or not.
-    pub(super) fn status_after(
-        &self,
-        fetch: &Fetch,
-        response: &Headers,
-        outcome: Result<(), Reason>,
-    ) -> CacheStatus {
-        let status = fetch.status(response.status().unwrap_or_default());
-        let (request, detail) = (&fetch.request, outcome.err().or(status.detail));
-        let cause = match detail {
-            _ if !request.is_debugged() => None,
-            Some(Reason::Authorization | Reason::Credentials) => {
-                request.credential_name(&self.settings)
-            }
-            Some(Reason::Cookie) => Some("cookie".into()),
-            Some(Reason::VaryRewritten) => {
-                let mut names = response
-                    .list("vary")
-                    .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase());
-                names.find(|name| self.rewritten.has(&request.route, name))
-            }
-            _ => None,
-        };
-        CacheStatus {
-            stored: outcome.is_ok(),
-            detail,
-            cause,
-            ..status
-        }
-    }
-
-    /// RFC 9111 section 4.3.5.
-    fn learn_from_head(
-        &mut self,
-        fetch: &mut Fetch,
-        response: &Headers,
-        now: Millis,
-    ) -> Result<(), Reason> {
-        if let Some(stale) = fetch
-            .need
-            .stale
-            .clone()
-            .filter(|_| response.status() == Some(200))
-        {
-            let Head { headers, notes, .. } = &stale.object.head;
-            let is_same =
-                !notes.is_borrowed && conditional::describes_same_content(headers, response);
-            // An equal length is enough for RFC 9111, but shows neither whose a response is nor that a lease may rest on it.
-            let needs_validator =
-                fetch.lease.is_some() || fetch.need.fetched_for != Some(fetch.requester);
-            if is_same && (!needs_validator || fetch.confirmed_by(response).is_some()) {
-                return self.freshen(fetch, &stale, response, now).1;
-            }
-            if !is_same && fetch.replaced().is_some() {
-                self.store.remove(&stale);
-            }
-        }
-        self.release(fetch, true);
-        Err(Reason::Head)
-    }
-
-    /// Ends a fetch whose response is not stored.
-    pub(super) fn end_unstored(&mut self, fetch: &Fetch, reason: Reason) {
-        use Reason::*;
-        // The origin has moved on to something that cannot be kept, and the old version must not
-        // outlive it under a stale window. While that is fresh, though, it stays (RFC 9111 section 4).
-        let supersedes = matches!(
-            reason,
-            NoStore
-                | Private
-                | SetCookie
-                | VaryStar
-                | VaryRewritten
-                | Destination
-                | Write
-                | NoLifetime
-                | TooLarge
-                | Partial
-        );
-        let is_outdated =
-            |stale: &&Found| supersedes && freshness_of(stale).ttl_seconds(self.host.now()) <= 0;
-        if let Some(stale) = fetch.replaced().filter(is_outdated) {
-            self.store.remove(stale);
-        }
-        let says_nothing_of_the_next = matches!(
-            reason,
-            Incomplete | Purged | Superseded | RequestNoStore | Peer
-        );
-        self.release(fetch, !says_nothing_of_the_next);
-    }
-
-    /// Wakes those who wait for a fetch. If its failure `is_lasting`, later requests do not wait.
-    pub(super) fn release(&mut self, fetch: &Fetch, is_lasting: bool) {
-        let now = self.host.now();
-        let class = || fetch.class();
-        let is_news = is_lasting && !fetch.turn.is_known_to_pass(now);
-        let (claim, pass) = (fetch.turn.claim(), is_news.then(class));
-        if claim.is_some() || pass.is_some() {
-            let waiting = self.store.give_up(&fetch.ticket, claim, pass, now);
-            self.wake(&waiting, &fetch.ticket);
-        }
-    }
+/// The statuses that say that a page has moved, is forbidden or is gone.
+pub fn is_withdrawal(status: u16) -> bool {
+    matches!(status, 301..=303 | 307 | 308 | 401 | 403 | 404 | 410 | 451)
 }
 
-/// A 206 as the 200 that it is part of, with whether the part is all of it.
-pub fn whole_of(response: &Headers) -> Option<(Headers, bool)> {
-    let (part, length) = range::carried(response).filter(|_| response.status() == Some(206))?;
-    let mut whole = response.clone();
-    whole.remove("content-range");
-    whole.set(":status", "200");
-    whole.set("content-length", length.to_string());
-    Some((whole, part == (0..length)))
+/// Until when a claim that is made now lasts.
+pub fn claim_until<H: Host>(cache: &Cache<H>, now: Millis) -> Millis {
+    now + cache.settings.collapse_timeout.0 + CLAIM_MARGIN
+}
+
+impl Fetch {
+    pub fn new(request: Request, miss: Miss, ticket: Ticket, requested: Millis) -> Self {
+        Self {
+            requester: request.requester,
+            request,
+            miss,
+            ticket,
+            turn: Turn::Alone,
+            requested,
+            asking: Asking::AsClient,
+            is_routed: false,
+            is_edited: false,
+            endpoint_fields: Vec::new(),
+            refusal: None,
+            watched: None,
+            asked: None,
+            lease: None,
+            progress: Progress {
+                handovers: 0,
+                bytes: 0,
+                is_complete: false,
+                has_moved: false,
+                moved_at: requested,
+            },
+        }
+    }
+
+    /// The stored response, if its validators can confirm it.
+    pub fn validated(&self) -> Option<&Found> {
+        let stale = self.miss.stale.as_ref()?;
+        let Head { headers, notes, .. } = &stale.object.head;
+        // Where leases promise that no read is stale, a validator that may be wrong will not do.
+        let is_unsure = (notes.lease.is_some() || self.asked.is_some())
+            && conditional::may_hide_a_change(headers, self.requested);
+        let has_validator = match self.miss.fetched_for {
+            Some(_) => conditional::has_validator(headers),
+            None => headers.contains("etag"),
+        };
+        (has_validator && !notes.is_borrowed && !is_unsure).then_some(stale)
+    }
+
+    /// The conditions that ask the origin to confirm that response. A date is the same for every
+    /// user's version of a page, so it cannot confirm one that may be another user's.
+    pub fn conditions(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
+        let stored = self.validated().map(|stale| &stale.object.head.headers);
+        let conditions = stored.into_iter().flat_map(conditional::conditions_for);
+        conditions.filter(|&(name, _)| self.miss.fetched_for.is_some() || name == "if-none-match")
+    }
+
+    /// That response, if another response's head repeats its validators.
+    pub fn confirmed_by(&self, head: &Headers) -> Option<&Found> {
+        let stale = self.validated()?;
+        let is_repeated = |(condition, value): (&str, &[u8])| match condition {
+            "if-none-match" => head.get("etag") == Some(value),
+            _ => head.get("last-modified") == Some(value),
+        };
+        let is_same = conditional::describes_same_content(&stale.object.head.headers, head);
+        (is_same && self.conditions().any(is_repeated)).then_some(stale)
+    }
+
+    /// The stored response that this one supersedes. What a user gets says nothing of what others would.
+    pub fn replaced(&self) -> Option<&Found> {
+        match self.miss.fetched_for {
+            Some(stored) if stored < self.requester => None,
+            _ => self.miss.stale.as_ref(),
+        }
+    }
+
+    /// The stored response that may stand in for an error, with its time to live.
+    pub fn fallback(&self, now: Millis) -> Option<(Found, i64)> {
+        let freshness = self.miss.fallback?;
+        if !freshness.covers_error(&self.request.directives, now) {
+            return None;
+        }
+        Some((self.miss.stale.clone()?, freshness.ttl_seconds(now)))
+    }
+
+    /// Ends the fetch with [`Fetch::fallback`] in place of an error, and gives that response's status.
+    pub fn fall_back<H: Host>(
+        &mut self,
+        cache: &mut Cache<H>,
+        (stale, ttl): (&Found, i64),
+        code: u16,
+        now: Millis,
+    ) -> CacheStatus {
+        cache.store.note_hit(stale, now);
+        self.release(cache, Failure::Passing);
+        CacheStatus {
+            ttl: Some(ttl),
+            detail: Some(Reason::StaleIfError),
+            ..self.status(code)
+        }
+    }
+
+    /// Whether the origin made the stored response after this one, which a peer has handed on.
+    pub fn has_newer_than(&self, head: &Head) -> bool {
+        let made = |head: &Head| date::field(&head.headers, "date", self.requested);
+        let stale = self.miss.stale.as_ref();
+        stale.is_some_and(|stale| made(&stale.object.head) > made(head))
+    }
+
+    /// Whether the client would get any bytes of a stored body of this length.
+    pub fn needs_body(&self, stored: &Headers, length: usize, now: Millis) -> bool {
+        length > 0
+            && !self.request.is_head()
+            && !conditional::is_not_modified(&self.request.headers, stored, now)
+    }
+
+    /// The request as the client sent it, if it has been changed since.
+    pub fn unedited(&self) -> Option<&Headers> {
+        self.is_edited.then_some(&self.request.headers)
+    }
+
+    pub fn status(&self, code: u16) -> CacheStatus {
+        CacheStatus {
+            forward_status: Some(code),
+            key: self.request.shown_key(),
+            ..CacheStatus::forwarded(self.miss.forward, self.miss.reason)
+        }
+    }
+
+    pub fn count<H: Host>(&self, cache: &mut Cache<H>) {
+        if self.request.sender == Sender::Refresh {
+            return;
+        }
+        cache.metrics.count(Metric::Misses);
+        if let Some(leases) = &mut cache.leases {
+            leases.count_read(None, false);
+        }
+    }
+
+    /// The `Cache-Lease` field, if this fetch is to have one.
+    pub fn ask_for_lease<H: Host>(&mut self, cache: &mut Cache<H>) -> Option<String> {
+        let leases = cache.leases.as_mut()?;
+        let is_wasted = self.request.rule(&cache.settings).max_lease == Some(Duration(0))
+            || (self.requester != Requester::Anonymous && matches!(self.turn, Turn::Pass { .. }));
+        let (asked, field) = leases.ask(&cache.host, &self.request.key, &self.ticket, is_wasted)?;
+        self.asked = Some(asked);
+        Some(field)
+    }
+
+    /// Takes the answer out of a response, and says whether there was a field to take.
+    pub fn take_lease<H: Host>(&mut self, cache: &mut Cache<H>, response: &mut Headers) -> bool {
+        let Some(field) = response.get(consistency::FIELD) else {
+            return false;
+        };
+        if let (Some(asked), Some(leases)) = (&mut self.asked, &mut cache.leases) {
+            // An answer to another request, which a cache in between has replayed, still shows that the origin grants leases.
+            let answer = Answer::parse(field, asked.id).unwrap_or(Answer::Declined);
+            asked.asking = asked.asking.answered_by(Answer::service_in(field));
+            let lease = Lease::new(answer, asked.terms, asked.time);
+            self.lease = Some(lease);
+            leases.reader.tally.count_lease(lease);
+            cache.metrics.count(if lease.is_granted() {
+                Metric::LeasesGranted
+            } else {
+                Metric::LeasesDeclined
+            });
+        }
+        response.remove(consistency::FIELD);
+        true
+    }
+
+    /// The answer to its request for a lease. An error ends with no write, so none is leased.
+    pub fn lease_on(&self, response: &Headers) -> Option<Lease> {
+        match (self.lease, self.asked) {
+            (Some(_), Some(asked)) if response.status() >= Some(400) => {
+                Some(Lease::new(Answer::Declined, asked.terms, asked.time))
+            }
+            (lease, _) => lease,
+        }
+    }
+
+    /// Drops what one source has found out, before the next is asked.
+    pub fn reset(&mut self) {
+        self.requester = self.request.requester;
+        self.asked = None;
+        self.lease = None;
+    }
+
+    /// The origin has withdrawn the page, so no variant is served again unless it is confirmed. The
+    /// bodies stay, since any client may be able to draw such an answer.
+    pub fn withdraw<H: Host>(&self, cache: &mut Cache<H>) {
+        if (self.miss.stale.is_some() || self.miss.reason == Some(Reason::Busy))
+            && let Err(error) = cache.store.doubt_resource(&self.ticket, self.requested)
+        {
+            log::warn!("a withdrawn page may still be served: {error}");
+        }
+    }
+
+    /// Keeps the claim while the response makes progress, and hands it over when that stops.
+    pub fn on_tick<H: Host>(&mut self, cache: &mut Cache<H>, now: Millis) {
+        let Turn::Lead(claim) = self.turn else {
+            return;
+        };
+        let timeout = cache.settings.collapse_timeout.0;
+        if self.progress.has_stalled(timeout, now) {
+            self.release(cache, Failure::Unfinished);
+        } else if claim.lapses() < now + CLAIM_MARGIN {
+            let renewed = cache.store.renew(claim, claim_until(cache, now));
+            self.turn = renewed.map_or(Turn::Alone, Turn::Lead);
+        }
+    }
+
+    /// Ends the claim of a fetch that stores nothing, and wakes those who wait for it.
+    pub fn release<H: Host>(&mut self, cache: &mut Cache<H>, failure: Failure) {
+        let class = match self.asking {
+            Asking::Whole => self.request.class_of_whole(),
+            _ => self.request.class(),
+        };
+        self.release_as(cache, failure, class);
+    }
+
+    /// The same, where a lasting failure concerns another class than the request's.
+    pub fn release_as<H: Host>(&mut self, cache: &mut Cache<H>, failure: Failure, class: u32) {
+        let claim = self.turn.claim();
+        if claim.is_none() && failure != Failure::Lasting {
+            return;
+        }
+        let now = cache.host.now();
+        if self.turn.is_known_to_pass(now) {
+            return;
+        }
+        let pass = (failure == Failure::Lasting).then_some(class);
+        let waiting = cache.store.give_up(&self.ticket, claim, pass, now);
+        self.turn = Turn::Alone;
+        let wakeup = match failure {
+            Failure::Unfinished => Wakeup::Handover,
+            _ => Wakeup::Ended,
+        };
+        wakeup.send(&cache.host, &waiting, &self.ticket);
+    }
 }

@@ -4,13 +4,13 @@ use std::hash::{Hash, Hasher};
 
 use siphasher::sip::SipHasher13;
 
-use super::metadata::Authentication;
-use super::{Route, rules};
 use crate::config::{Credentials, QueryRule, Rule, Settings};
 use crate::http::credentials::{CONCEALED, conceal, is_personal, looks_secret};
 use crate::http::fields::{split, split_once, starts_with_ignoring_case};
 use crate::http::sharing::{has_unkeyed_cookies, unkeyed_credentials};
-use crate::http::{Headers, Reason, Url, cookies, percent_decode};
+use crate::http::{Headers, Reason, Url, cookies, percent_decode, rules};
+use crate::proxy::Route;
+use crate::proxy::metadata::{Authentication, Findings};
 use crate::store::Key;
 
 /// Names the line of a key that sets one user's copy apart.
@@ -25,7 +25,6 @@ pub fn is_always_keyed(name: &[u8]) -> bool {
     matches!(
         name,
         b":scheme"
-            | b":subset"
             | b"origin"
             | b"x-envoy-original-dst-host"
             | b"x-forwarded-host"
@@ -40,18 +39,6 @@ pub fn is_always_keyed(name: &[u8]) -> bool {
     )
 }
 
-pub fn scheme(request: &Headers) -> &str {
-    request.text(":scheme").unwrap_or("http")
-}
-
-pub fn url(request: &Headers) -> Result<Url, Reason> {
-    let (authority, target) = request
-        .text(":authority")
-        .zip(request.text(":path"))
-        .ok_or(Reason::Uri)?;
-    Ok(Url::new(scheme(request), authority, target))
-}
-
 /// Tells settings apart, in the same way on every worker.
 pub fn fingerprint(settings: impl Hash) -> u32 {
     let mut hasher = SipHasher13::new();
@@ -63,7 +50,7 @@ pub fn build(
     url: Url,
     request: &Headers,
     route: &Route,
-    authentication: Option<&Authentication>,
+    metadata: &Findings,
     settings: &Settings,
     rule: &Rule,
 ) -> Result<Key, Reason> {
@@ -72,7 +59,11 @@ pub fn build(
         extras: extras(request, settings, rule),
         partition: partition(request, route),
     };
+    if let Some(subset) = &metadata.subset {
+        push_line(&mut key.partition, b":subset", subset.as_bytes());
+    }
     if rule.credentials == Credentials::Partition {
+        let authentication = metadata.authentication.as_ref();
         push_credentials(&mut key.extras, request, authentication, settings, rule);
     }
     // What such a rule allows must not reach the requests for the same URL that it does not match.
@@ -269,7 +260,7 @@ pub fn portable_partition(key: &Key) -> Option<&str> {
 
 /// The key as `Cache-Status` shows it to a client that asks. Routes and clusters are not its business.
 pub fn describe(key: &Key, request: &Headers) -> String {
-    let mut text = format!("{}://{}", scheme(request), key.url);
+    let mut text = format!("{}://{}", request.scheme(), key.url);
     for line in String::from_utf8_lossy(&key.extras).lines() {
         let line = line.replacen(":cookie=", "cookie ", 1);
         let line = line.trim_start_matches(':');

@@ -3,112 +3,107 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::capture::Body;
 use super::fetch::Fetch;
+use super::fill::{self, Pending};
+use super::instance::Cache;
 use super::leases::{self, Asked};
-use super::lookup::Need;
-use super::{Host, Metric, Request, Worker, recent};
+use super::lookup::{self, Miss};
+use super::request::Request;
+use super::{purge, recent};
 use crate::consistency::{Claim, Concern, Delivery, Holder, Id, Notice, Terms, Version};
 use crate::http::status::Forward;
 use crate::http::{Headers, Scope};
-use crate::store::{Contention, Doubt, Turn};
+use crate::proxy::Host;
+use crate::proxy::metrics::Metric;
+use crate::store::{Contention, Doubt};
 
-impl<H: Host> Worker<H> {
-    pub(super) fn apply_notice(
-        &mut self,
-        notice: &Notice,
-        claim: &Claim,
-        delivery: &Delivery,
-    ) -> Result<(), Contention> {
-        match notice {
-            Notice::Revoke(name) => self.revoke_object(name),
-            Notice::Purge(purge) => self.purge(purge),
-            Notice::Validate(concerns) => {
-                concerns.iter().try_for_each(|concern| self.doubt(concern))
-            }
-            Notice::Update(version) => {
-                if self.store_version(version, claim, delivery).is_some() {
-                    self.metrics.count(Metric::Updates);
+pub fn apply<H: Host>(
+    cache: &mut Cache<H>,
+    notice: &Notice,
+    claim: &Claim,
+    delivery: &Delivery,
+) -> Result<(), Contention> {
+    match notice {
+        Notice::Revoke(name) => revoke_object(cache, name),
+        Notice::Purge(purge) => purge::carry_out(cache, purge),
+        Notice::Validate(concerns) => concerns
+            .iter()
+            .try_for_each(|concern| doubt(cache, concern)),
+        Notice::Update(version) => {
+            if let Some((mut fetch, pending)) = update_for(cache, version, claim, delivery)
+                && fill::store(cache, &mut fetch, pending).is_ok()
+            {
+                cache.metrics.count(Metric::Updates);
+                if let Some(leases) = &mut cache.leases {
+                    let lease = claim.lease_on(version, delivery);
+                    leases.reader.tally.count_lease(lease);
                 }
-                Ok(())
             }
+            Ok(())
         }
     }
+}
 
-    /// `name` is the key's URL or the key's hash, as the lease was asked for.
-    fn revoke_object(&mut self, name: &str) -> Result<(), Contention> {
-        let now = self.host.now();
-        if let Ok(Id(key_hash)) = name.to_owned().try_into() {
-            return self.store.expire(key_hash, now);
+/// `name` is the key's URL or the key's hash, as the lease was asked for.
+fn revoke_object<H: Host>(cache: &mut Cache<H>, name: &str) -> Result<(), Contention> {
+    let now = cache.host.now();
+    if let Ok(Id(key_hash)) = name.to_owned().try_into() {
+        return cache.store.expire(key_hash, now);
+    }
+    let url = Notice::url_of(name);
+    cache.store.invalidate(&url, true, now)?;
+    purge::remember(cache, &Scope::Url(url))
+}
+
+fn doubt<H: Host>(cache: &mut Cache<H>, concern: &Concern) -> Result<(), Contention> {
+    let Cache { host, store, .. } = cache;
+    match concern {
+        Concern::Service(service) => {
+            return leases::update_revocations(host, |applied| applied.revoke(*service));
         }
-        let url = Notice::url_of(name);
-        self.store.invalidate(&url, true, now)?;
-        self.note_purge(&Scope::Url(url))
-    }
-
-    fn doubt(&mut self, concern: &Concern) -> Result<(), Contention> {
-        match concern {
-            Concern::Service(service) => {
-                return self.update_revocations(|applied| applied.revoke(*service));
-            }
-            Concern::Newcomer(service) => {
-                return self.update_revocations(|applied| applied.introduce(*service));
-            }
-            Concern::Host(host) => self
-                .store
-                .doubt(Doubt::Within(&Scope::Host(host.clone())))?,
-            Concern::Tagged => self.store.doubt(Doubt::Tagged)?,
-            Concern::All => self.store.doubt(Doubt::Within(&Scope::All))?,
+        Concern::Newcomer(service) => {
+            return leases::update_revocations(host, |applied| applied.introduce(*service));
         }
-        recent::note_unknown(&self.host, self.host.monotonic())
+        Concern::Host(name) => store.doubt(Doubt::Within(&Scope::Host(name.clone())))?,
+        Concern::Tagged => store.doubt(Doubt::Tagged)?,
+        Concern::All => store.doubt(Doubt::Within(&Scope::All))?,
     }
+    recent::note_unknown(host, host.monotonic())
+}
 
-    /// The sidecar fetched it with no header but Host, so it replaces only a response that was fetched so too.
-    fn store_version(
-        &mut self,
-        version: &Version,
-        claim: &Claim,
-        delivery: &Delivery,
-    ) -> Option<()> {
-        let request = Request::plain(Notice::url_of(&version.url), &version.key, &self.settings)?;
-        let (found, ticket) = self.store.lookup(&request.key, &request.headers);
-        let found = found.filter(|found| self.fetched_for(&request, found).is_some())?;
-        let old = found
-            .object
-            .head
-            .notes
-            .provenance
-            .filter(|old| old.takes_updates)?;
-        let asking = self.leasing.as_mut()?.revocations(&self.host).asking();
-        // A later poll may have revoked this version already. Any after this check spoils the ticket or the count.
-        self.host
-            .record::<Holder>(leases::RECORD)
-            .filter(|holder| holder.honours(claim))?;
-        let (now, lease) = (self.host.now(), claim.lease_on(version, delivery));
-        let mut fetch = Fetch {
-            lease: Some(lease),
-            asked: Some(Asked {
-                id: Id::default(),
-                terms: Terms::ALWAYS,
-                time: self.host.monotonic(),
-                asking: asking.answered_by(old.asking?.service()),
-            }),
-            ..Fetch::new(
-                request,
-                Need::miss(Forward::UriMiss, None),
-                ticket,
-                Turn::Alone,
-                now,
-            )
-        };
-        let mut response = Headers::from([(":status", "200")]);
-        response.extend(version.headers.iter().map(|(name, value)| (name, value)));
-        let mut head = self.judge(&mut fetch, &response, now).ok()?;
-        head.notes.provenance.as_mut()?.takes_updates = true;
-        let mut body = Body::default();
-        body.append(BASE64_STANDARD.decode(version.body.as_bytes()).ok()?);
-        self.store_whole(&fetch, head, body, now).ok()?;
-        self.leasing.as_mut()?.reader.tally.count_lease(lease);
-        Some(())
+/// The sidecar fetched `version` with no header but Host, so it replaces only a response that was
+/// fetched so too, and that the route left alone.
+fn update_for<H: Host>(
+    cache: &mut Cache<H>,
+    version: &Version,
+    claim: &Claim,
+    delivery: &Delivery,
+) -> Option<(Fetch, Pending)> {
+    let request = Request::plain(Notice::url_of(&version.url), &version.key, &cache.settings)?;
+    let (found, ticket) = cache.store.lookup(&request.key, &request.headers);
+    let found = found?;
+    let old = found.object.head.notes.provenance?;
+    if !old.takes_updates || lookup::fetched_for(cache, &request, &found).is_none() {
+        return None;
     }
+    let asking = cache.leases.as_mut()?.revocations(&cache.host).asking();
+    // A later poll may have revoked this version already. Any after this check spoils the ticket or the count.
+    if !cache.host.record::<Holder>(leases::RECORD)?.honours(claim) {
+        return None;
+    }
+    let now = cache.host.now();
+    let mut fetch = Fetch::new(request, Miss::new(Forward::UriMiss, None), ticket, now);
+    fetch.lease = Some(claim.lease_on(version, delivery));
+    fetch.asked = Some(Asked {
+        id: Id::default(),
+        terms: Terms::ALWAYS,
+        time: cache.host.monotonic(),
+        asking: asking.answered_by(old.asking?.service()),
+    });
+    let mut response = Headers::from([(":status", "200")]);
+    response.extend(version.headers.iter().map(|(name, value)| (name, value)));
+    let mut head = fill::judge(cache, &mut fetch, &response, now).ok()?;
+    head.notes.provenance.as_mut()?.takes_updates = true;
+    let body = BASE64_STANDARD.decode(version.body.as_bytes()).ok()?;
+    Some((fetch, Pending::downloaded(&cache.settings, head, body)))
 }

@@ -2,15 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Found, Host, Request, Worker, key};
+use super::key;
+use super::request::Request;
 use crate::config::{Rule, Settings};
 use crate::consistency::Asking;
 use crate::http::credentials::is_personal;
-use crate::http::fields::is_of_one_hop;
 use crate::http::sharing::Requester;
-
-/// Vary fields that choose a format. A route that set one of them would not be naming a user.
-const NEGOTIATED: [&str; 4] = ["accept", "accept-encoding", "accept-language", "origin"];
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Provenance {
@@ -19,7 +16,7 @@ pub struct Provenance {
     settings: u32,
     /// Absent if no lease was asked for, so that nothing is known of whether its origin grants any.
     pub asking: Option<Asking>,
-    /// The route added nothing to its request, so a version that the sidecar fetched can replace it.
+    /// The route added nothing to it or its request, so a version that the sidecar fetched can replace it.
     pub takes_updates: bool,
 }
 
@@ -79,39 +76,16 @@ impl Provenance {
         }
     }
 
+    /// Whether the settings that it was worked out with are those in force.
+    pub fn is_current(&self, fingerprints: Fingerprints) -> bool {
+        self.settings == fingerprints.for_anyone || self.settings == fingerprints.for_a_user
+    }
+
     /// Keeps what a 304 does not change. A date confirms a response without showing whose it is.
     pub fn inherit(&mut self, old: Self, is_by_date: bool, fingerprints: Fingerprints) {
         self.takes_updates = old.takes_updates;
         if is_by_date && old.settings == fingerprints.for_a_user {
             self.settings = old.settings;
         }
-    }
-}
-
-impl<H: Host> Worker<H> {
-    pub(super) fn fingerprints_for(&self, request: &Request) -> Fingerprints {
-        let position = request.rule.unwrap_or(self.settings.rules.len());
-        self.fingerprints.get(position).copied().unwrap_or_default()
-    }
-
-    /// None if that is not known well enough to share the response without the origin's word.
-    pub(super) fn fetched_for(&self, request: &Request, found: &Found) -> Option<Requester> {
-        let head = &found.object.head;
-        let Some(provenance) = head.notes.provenance else {
-            // The first release recorded nothing, so assume a user wherever that is the only doubt.
-            let is_plain = head
-                .selector
-                .fields()
-                .all(|name| NEGOTIATED.contains(&name))
-                && !head.headers.iter().any(|(name, _)| is_of_one_hop(name))
-                && self.destinations.is_fixed(&request.route);
-            return is_plain.then_some(Requester::Credentials);
-        };
-        let Fingerprints {
-            for_anyone,
-            for_a_user,
-        } = self.fingerprints_for(request);
-        let is_current = provenance.settings == for_anyone || provenance.settings == for_a_user;
-        is_current.then_some(provenance.requester)
     }
 }

@@ -1,18 +1,21 @@
 //! PURGE requests, and carrying out a purge from wherever it came.
 
+use super::instance::Cache;
 use super::key::{self, MAX_KEY_BYTES};
-use super::rules::possible_rules;
-use super::{Call, Flow, Host, Metric, Reply, StreamId, Worker, link, recent};
-use crate::consistency::Report;
-use crate::http::status::CacheStatus;
+use super::recent;
+use crate::config::Settings;
+use crate::consistency::{BROADCAST_PATH, Report};
+use crate::http::rules::possible_rules;
 use crate::http::tags::MAX_TAGS;
 use crate::http::{Headers, Purge, Scope, Url};
+use crate::proxy::{CallId, Host, Reply, link};
 use crate::store::{Contention, Doubt};
 
 /// The rules that have spread some URL's objects over this store's pages: the first two fingerprints.
 const SPREADERS: &str = "spreaders";
 
-type Answer = (u16, &'static str);
+/// A status and a line of text.
+pub type Answer = (u16, &'static str);
 
 const PURGED: Answer = (200, "purged");
 const UNCONFIRMED: Answer = (
@@ -20,149 +23,145 @@ const UNCONFIRMED: Answer = (
     "purged on this node, but not every other has confirmed; try again",
 );
 
-impl<H: Host> Worker<H> {
-    pub(super) fn on_purge(&mut self, id: StreamId, request: &Headers) -> Flow {
-        match self.try_purge(request) {
-            Err(refusal) => self.answer_purge(id, refusal),
-            Ok(_) if self.peering.is_none() => self.answer_purge(id, PURGED),
-            Ok(purges) if self.broadcast(&purges, Some(Call::Purge(id))) => Flow::Stop,
-            Ok(_) => self.answer_purge(id, UNCONFIRMED),
+pub enum Purging {
+    Answered(Answer),
+    /// The answer waits for the other nodes of the tier.
+    Broadcast(CallId),
+}
+
+pub fn on_request<H: Host>(cache: &mut Cache<H>, request: &Headers) -> Purging {
+    match try_purge(cache, request) {
+        Err(refusal) => Purging::Answered(refusal),
+        Ok(_) if cache.settings.tier.is_none() => Purging::Answered(PURGED),
+        Ok(purges) => {
+            broadcast(cache, &purges).map_or(Purging::Answered(UNCONFIRMED), Purging::Broadcast)
         }
     }
+}
 
-    pub(super) fn on_purge_broadcast(&mut self, id: StreamId, reply: Option<Reply>) {
-        let is_confirmed = link::read::<Report>(reply).is_some_and(|report| report.lapsed == 0);
-        if self.host.focus(id) {
-            self.answer_purge(id, if is_confirmed { PURGED } else { UNCONFIRMED });
-        }
+/// Takes the sidecar's answer to [`Purging::Broadcast`].
+pub fn on_broadcast(reply: Option<Reply>) -> Answer {
+    match link::read::<Report>(reply) {
+        Some(report) if report.lapsed == 0 => PURGED,
+        _ => UNCONFIRMED,
     }
+}
 
-    fn answer_purge(&mut self, id: StreamId, (code, text): Answer) -> Flow {
-        self.metrics.count(if code == 200 {
-            Metric::Purges
+/// Has the sidecar carry purges to every node.
+pub fn broadcast<H: Host>(cache: &Cache<H>, purges: &[Purge]) -> Option<CallId> {
+    let Cache { host, settings, .. } = cache;
+    let timeout = settings.leases.write_timeout.0;
+    link::post(host, settings, BROADCAST_PATH, &purges, timeout)
+}
+
+fn try_purge<H: Host>(cache: &mut Cache<H>, request: &Headers) -> Result<Vec<Purge>, Answer> {
+    let Some(token) = &cache.settings.purge_token else {
+        return Err((403, "purging is off, since no purge_token is set"));
+    };
+    if !token.authorizes(request.get("authorization").unwrap_or_default()) {
+        return Err((
+            401,
+            "a purge needs Authorization: Bearer with the purge_token",
+        ));
+    }
+    let purges = requested(request).map_err(|problem| (400, problem))?;
+    for purge in &purges {
+        carry_out(cache, purge).map_err(|_| (503, "the store was too busy; try again"))?;
+    }
+    Ok(purges)
+}
+
+/// When this returns, no worker serves what it covers, and no fetch under way stores it.
+pub fn carry_out<H: Host>(cache: &mut Cache<H>, purge: &Purge) -> Result<(), Contention> {
+    let now = cache.host.now();
+    let Scope::Url(url) = &purge.scope else {
+        remember(cache, &purge.scope)?;
+        return cache.store.ban(purge, now);
+    };
+    for (url, is_spread) in stored_under(cache, url) {
+        let scope = Scope::Url(url.clone());
+        remember(cache, &scope)?;
+        if is_spread {
+            cache.store.ban(&Purge { scope, ..*purge }, now)?;
         } else {
-            Metric::PurgesRefused
-        });
-        let fields = if code == 401 {
-            Headers::from([("www-authenticate", "Bearer")])
+            cache.store.invalidate(&url, purge.soft, now)?;
+        }
+    }
+    Ok(())
+}
+
+/// Has every variant of a URL validated before its next use.
+pub fn doubt_url<H: Host>(cache: &mut Cache<H>, url: &Url) -> Result<(), Contention> {
+    for (url, is_spread) in stored_under(cache, url) {
+        if is_spread {
+            cache.store.doubt(Doubt::Within(&Scope::Url(url)))?;
         } else {
-            Headers::new()
-        };
-        self.answer(id, code, fields, text, CacheStatus::default())
-    }
-
-    fn try_purge(&mut self, request: &Headers) -> Result<Vec<Purge>, Answer> {
-        let token = self
-            .settings
-            .purge_token
-            .as_ref()
-            .ok_or((403, "purging is off, since no purge_token is set"))?;
-        if !token.authorizes(request.get("authorization").unwrap_or_default()) {
-            return Err((
-                401,
-                "a purge needs Authorization: Bearer with the purge_token",
-            ));
-        }
-        let purges = requested(request).map_err(|problem| (400, problem))?;
-        purges
-            .iter()
-            .try_for_each(|purge| self.purge(purge))
-            .map_err(|_| (503, "the store was too busy; try again"))?;
-        Ok(purges)
-    }
-
-    /// When this returns, no worker serves what it covers, and no fetch under way stores it.
-    pub(super) fn purge(&mut self, purge: &Purge) -> Result<(), Contention> {
-        let now = self.host.now();
-        let Scope::Url(url) = &purge.scope else {
-            self.note_purge(&purge.scope)?;
-            return self.store.ban(purge, now);
-        };
-        for (url, is_spread) in self.stored_under(url) {
-            let scope = Scope::Url(url.clone());
-            self.note_purge(&scope)?;
-            if is_spread {
-                self.store.ban(&Purge { scope, ..*purge }, now)?;
-            } else {
-                self.store.invalidate(&url, purge.soft, now)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Has every variant of a URL validated before its next use.
-    pub(super) fn doubt_url(&mut self, url: &Url) -> Result<(), Contention> {
-        for (url, is_spread) in self.stored_under(url) {
-            if is_spread {
-                self.store.doubt(Doubt::Within(&Scope::Url(url)))?;
-            } else {
-                self.store.doubt_url(&url)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Remembers a purge for what is kept outside this store.
-    pub(super) fn note_purge(&self, scope: &Scope) -> Result<(), Contention> {
-        let mirrors = &self.settings.mirrors;
-        let concerns_mirrors = match scope {
-            Scope::Url(url) => mirrors.place(url).is_some(),
-            _ => !mirrors.is_empty(),
-        };
-        if concerns_mirrors || self.peering.is_some() {
-            recent::note(&self.host, scope, self.host.monotonic())?;
-        }
-        Ok(())
-    }
-
-    /// The URLs in the keys that `url` may have, each with whether its objects may be on any page.
-    /// One that is too long for a key has no objects, and is left out.
-    pub(super) fn stored_under(&self, url: &Url) -> Vec<(Url, bool)> {
-        let spreaders: Vec<u32> = self.host.record(SPREADERS).unwrap_or_default();
-        let others_spread = spreaders
-            .iter()
-            .any(|&other| other != self.keys_fingerprint());
-        let rules = possible_rules(&self.settings.rules, url);
-        let is_spread = others_spread || rules.iter().any(|rule| key::spreads(rule));
-        let mut urls: Vec<_> = rules
-            .iter()
-            .map(|rule| key::keyed_url(url.clone(), &rule.key.query))
-            .collect();
-        // Another filter of this store may not shorten it.
-        urls.push(url.clone());
-        urls.sort_unstable();
-        urls.dedup();
-        urls.retain(|url| url.host.len() + url.target.len() <= MAX_KEY_BYTES);
-        urls.into_iter().map(|url| (url, is_spread)).collect()
-    }
-
-    /// Lets filters with other rules, now or later, know that purging a URL may take a ban.
-    pub(super) fn declare_keys(&self) {
-        if !self.settings.rules.iter().any(key::spreads) {
-            return;
-        }
-        let own = self.keys_fingerprint();
-        let declare = |spreaders: &mut Vec<u32>| {
-            if spreaders.len() < 2 && !spreaders.contains(&own) {
-                spreaders.push(own);
-            }
-        };
-        if let Err(error) = self.host.update_record(SPREADERS, Vec::new, declare) {
-            log::warn!("other filters of this store may miss its keys when they purge: {error}");
+            cache.store.doubt_url(&url)?;
         }
     }
+    Ok(())
+}
 
-    fn keys_fingerprint(&self) -> u32 {
-        let rules = self.settings.rules.iter();
-        key::fingerprint(Vec::from_iter(
-            rules.map(|rule| (&rule.matching, key::spreads(rule))),
-        ))
+/// Remembers a purge for what is kept outside this store.
+pub fn remember<H: Host>(cache: &Cache<H>, scope: &Scope) -> Result<(), Contention> {
+    let mirrors = &cache.settings.mirrors;
+    let concerns_mirrors = match scope {
+        Scope::Url(url) => mirrors.place(url).is_some(),
+        _ => !mirrors.is_empty(),
+    };
+    if concerns_mirrors || cache.settings.tier.is_some() {
+        recent::note(&cache.host, scope, cache.host.monotonic())?;
     }
+    Ok(())
+}
+
+/// The URLs in the keys that `url` may have, each with whether its objects may be on any page.
+/// One that is too long for a key has no objects, and is left out.
+pub fn stored_under<H: Host>(cache: &Cache<H>, url: &Url) -> Vec<(Url, bool)> {
+    let spreaders: Vec<u32> = cache.host.record(SPREADERS).unwrap_or_default();
+    let others_spread = spreaders
+        .iter()
+        .any(|&other| other != keys_fingerprint(&cache.settings));
+    let rules = possible_rules(&cache.settings.rules, url);
+    let is_spread = others_spread || rules.iter().any(|rule| key::spreads(rule));
+    let mut urls: Vec<_> = rules
+        .iter()
+        .map(|rule| key::keyed_url(url.clone(), &rule.key.query))
+        .collect();
+    // Another filter of this store may not shorten it.
+    urls.push(url.clone());
+    urls.sort_unstable();
+    urls.dedup();
+    urls.retain(|url| url.host.len() + url.target.len() <= MAX_KEY_BYTES);
+    urls.into_iter().map(|url| (url, is_spread)).collect()
+}
+
+/// Lets filters with other rules, now or later, know that purging a URL may take a ban.
+pub fn declare_keys(host: &impl Host, settings: &Settings) {
+    if !settings.rules.iter().any(key::spreads) {
+        return;
+    }
+    let own = keys_fingerprint(settings);
+    let declare = |spreaders: &mut Vec<u32>| {
+        if spreaders.len() < 2 && !spreaders.contains(&own) {
+            spreaders.push(own);
+        }
+    };
+    if let Err(error) = host.update_record(SPREADERS, Vec::new, declare) {
+        log::warn!("other filters of this store may miss its keys when they purge: {error}");
+    }
+}
+
+fn keys_fingerprint(settings: &Settings) -> u32 {
+    let rules = settings.rules.iter();
+    key::fingerprint(Vec::from_iter(
+        rules.map(|rule| (&rule.matching, key::spreads(rule))),
+    ))
 }
 
 fn requested(request: &Headers) -> Result<Vec<Purge>, &'static str> {
     let option = |name| request.joined(name).map(|value| value.to_ascii_lowercase());
-    let url = key::url(request).map_err(|_| "the host and path must be UTF-8")?;
+    let url = Url::of(request).map_err(|_| "the host and path must be UTF-8")?;
     let soft = match option("purge-mode").as_deref() {
         None | Some(b"hard") => false,
         Some(b"soft") => true,

@@ -1,7 +1,7 @@
-//! Replies that are ready to be sent again.
+//! Responses that are ready to be sent again.
 //!
 //! A hit's time goes mostly on fetching code into the processor's caches, so the cheapest hit is the
-//! one that runs the least code. The reply to a plain request is therefore kept, and repeated for
+//! one that runs the least code. The response to a plain request is therefore kept, and repeated for
 //! requests that agree in every field that a lookup reads.
 
 use std::hash::BuildHasher;
@@ -10,22 +10,27 @@ use std::rc::Rc;
 
 use rustc_hash::FxBuildHasher;
 
-use super::deliver::reply_fields;
+use super::deliver::encode_head;
 use super::destination::DESTINATION;
-use super::replay::Sent;
+use super::instance::Cache;
+use super::key;
+use super::lookup::{self, Hit};
+use super::notes::{Found, Notes};
+use super::request::Request;
 use super::reuse::Serving;
-use super::{Found, Host, Metric, Notes, Route, StreamId, Worker, key, rules};
 use crate::config::Settings;
 use crate::consistency::Verdict;
 use crate::http::credentials::is_credential;
 use crate::http::directives::RequestDirectives;
 use crate::http::status::CacheStatus;
-use crate::http::{Headers, Reason};
+use crate::http::{Headers, Reason, rules};
+use crate::proxy::metrics::Metric;
+use crate::proxy::{Body, Evidence, Host, Response, Route, Shortcut};
 use crate::store::{Proof, Ticket};
 use crate::time::{Millis, SECOND};
 
 const SLOTS: usize = 8192;
-/// The most that a signature and its fields take together.
+/// The most that a signature and its head take together.
 const MAX_BYTES: usize = 4096;
 
 struct Ready {
@@ -34,71 +39,18 @@ struct Ready {
     ticket: Ticket,
     verdict: Verdict,
     serving: Serving,
-    /// When the fields have the right Age.
+    /// That of the route facts under which it was a hit.
+    generation: u32,
+    /// When the head has the right Age.
     during: Range<Millis>,
-    status: u16,
-    fields: Rc<Vec<u8>>,
-    plain_count: Option<usize>,
+    head: Rc<Vec<u8>>,
 }
 
-pub struct ReadyReplies {
+pub struct ReadyResponses {
     /// Each signature has one slot, which the latest takes.
     slots: Vec<Option<Box<Ready>>>,
-    /// Of the request in hand; empty unless it is plain.
+    /// Of the request that was last given to [`ReadyResponses::sign`].
     signature: Vec<u8>,
-}
-
-impl ReadyReplies {
-    pub fn new() -> Self {
-        Self {
-            slots: std::iter::repeat_with(|| None).take(SLOTS).collect(),
-            signature: Vec::new(),
-        }
-    }
-
-    /// Takes a new request in hand, and says whether it is a GET with no conditions, directives or
-    /// credentials.
-    pub fn sign(&mut self, request: &Headers, settings: &Settings) -> bool {
-        self.signature.clear();
-        for (name, value) in request.iter() {
-            let counts = match name {
-                _ if is_credential(name, &settings.credential_headers) => return self.put_down(),
-                b":method" if value == b"GET" => continue,
-                b":authority" | b":path" | b"accept-encoding" | b"forwarded" => value,
-                _ if name == DESTINATION.as_bytes() => value,
-                b"cookie" => &[],
-                b":method" | b"cache-control" | b"cache-lease" | b"content-type" | b"range"
-                | b"upgrade" => {
-                    return self.put_down();
-                }
-                [b'i', b'f', b'-', ..] | [b't', b'e', b'n', b'u', b'r', b'e', b'-', ..] => {
-                    return self.put_down();
-                }
-                _ if key::is_always_keyed(name) => value,
-                _ => continue,
-            };
-            key::push_line(&mut self.signature, name, counts);
-        }
-        for rule in settings
-            .rules
-            .iter()
-            .filter(|rule| rule.matching.reads_fields())
-        {
-            self.signature
-                .push(rules::has_fields(&rule.matching, request).into());
-        }
-        true
-    }
-
-    pub fn put_down(&mut self) -> bool {
-        self.signature.clear();
-        false
-    }
-
-    fn slot(&mut self) -> Option<(&mut Option<Box<Ready>>, &[u8])> {
-        let at = FxBuildHasher.hash_one(self.signature.as_slice()) as usize % SLOTS;
-        Some((self.slots.get_mut(at)?, &self.signature))
-    }
 }
 
 /// From now until the object's Age changes or the decision to serve it ends, unless it has.
@@ -108,88 +60,152 @@ fn span_of_age(serving: &Serving, now: Millis) -> Option<Range<Millis>> {
 }
 
 impl Ready {
+    /// False if the response can no longer be served.
     #[inline(never)]
-    fn update_age(&mut self, found: &Found, cache_name: &str, now: Millis) -> Option<()> {
-        self.during = span_of_age(&self.serving, now)?;
-        let head = &found.object.head;
+    fn update_age(&mut self, found: &Found, cache_name: &str, now: Millis) -> bool {
+        let Some(during) = span_of_age(&self.serving, now) else {
+            return false;
+        };
         let status = CacheStatus {
             ttl: self.serving.ttl_seconds(now),
             detail: self.serving.ground,
             ..CacheStatus::hit()
         };
-        self.fields = reply_fields(
-            &head.headers,
-            head.freshness.age(now),
-            &status.render(cache_name),
-        );
-        Some(())
+        let head = &found.object.head;
+        let age = head.freshness.age(now);
+        self.head = Rc::new(encode_head(&head.headers, age, &status.render(cache_name)));
+        self.during = during;
+        true
     }
 }
 
-impl<H: Host> Worker<H> {
-    /// Answers the plain request in hand, if its reply is ready.
-    pub(super) fn repeat_reply(
-        &mut self,
-        id: StreamId,
-        request: &Headers,
-        route: &Route,
-    ) -> Option<()> {
-        key::push_line(&mut self.ready.signature, &route.name, &route.cluster);
-        self.prepare_verdict();
-        let (slot, signature) = self.ready.slot()?;
-        let ready = slot.as_mut().filter(|ready| ready.signature == signature)?;
-        let found = self
-            .store
-            .confirm(&ready.proof)
-            .filter(|found| found.object.head.selector.matches(request))?;
-        let now = self.host.now();
-        if !ready.during.contains(&now) {
-            ready.update_age(&found, self.settings.cache_name(), now)?;
+impl ReadyResponses {
+    pub fn new() -> Self {
+        Self {
+            slots: std::iter::repeat_with(|| None).take(SLOTS).collect(),
+            signature: Vec::new(),
         }
-        let sent = Sent {
-            fields: ready.fields.clone(),
-            object: found.object.clone(),
-            plain_count: ready.plain_count,
-        };
-        let is_leased = ready.serving.ground == Some(Reason::Leased);
-        let (status, ticket, verdict) = (ready.status, ready.ticket, ready.verdict);
-        if self.verdict(&RequestDirectives::default(), Some(&found), &ticket, now) != verdict {
-            return None;
-        }
-        if is_leased {
-            self.metrics.count_reason(Reason::Leased);
-        }
-        self.count_hit(&found, is_leased, now);
-        self.metrics
-            .add(Metric::ServedBytes, found.object.body.len() as u64);
-        self.replay(id, status, sent);
-        Some(())
     }
 
-    /// Keeps the reply that the request in hand has just had, if it was plain.
-    pub(super) fn keep_ready(
+    /// Takes a new request in hand, and says whether it is a GET with no conditions, directives or
+    /// credentials. Only such a one can have its response repeated or kept.
+    pub fn sign(&mut self, request: &Headers, settings: &Settings) -> bool {
+        self.signature.clear();
+        for (name, value) in request.iter() {
+            let counts = match name {
+                _ if is_credential(name, &settings.credential_headers) => return false,
+                b":method" if value == b"GET" => continue,
+                b":authority" | b":path" | b"accept-encoding" | b"forwarded" => value,
+                _ if name == DESTINATION.as_bytes() => value,
+                b"cookie" => &[],
+                b":method" | b"cache-control" | b"cache-lease" | b"content-type" | b"range"
+                | b"upgrade" => return false,
+                [b'i', b'f', b'-', ..] | [b't', b'e', b'n', b'u', b'r', b'e', b'-', ..] => {
+                    return false;
+                }
+                _ if key::is_always_keyed(name) => value,
+                _ => continue,
+            };
+            key::push_line(&mut self.signature, name, counts);
+        }
+        for rule in &settings.rules {
+            if rule.matching.reads_fields() {
+                let matches = rules::has_fields(&rule.matching, request);
+                self.signature.push(matches.into());
+            }
+        }
+        true
+    }
+
+    fn position(&self) -> usize {
+        FxBuildHasher.hash_one(self.signature.as_slice()) as usize % SLOTS
+    }
+
+    /// The response to the request in hand, if it is ready.
+    pub fn repeat<H: Host>(
         &mut self,
-        sent: &Sent,
-        (found, ticket): (&Found, Ticket),
-        (serving, verdict): (Serving, Verdict),
-        now: Millis,
-    ) -> Option<()> {
-        let length = self.ready.signature.len();
-        if length == 0 || length + sent.fields.len() > MAX_BYTES || found.stale_since().is_some() {
+        cache: &mut Cache<H>,
+        request: &Headers,
+        route: &Route,
+    ) -> Option<Response> {
+        key::push_line(&mut self.signature, &route.name, &route.cluster);
+        let position = self.position();
+        let ready = self.slots.get_mut(position)?.as_mut()?;
+        if ready.signature != self.signature
+            || ready.generation != cache.routes.generation
+            || cache.host.evidence(route, Shortcut::Answer) == Evidence::Against
+        {
             return None;
         }
-        let ready = Ready {
-            proof: found.proof()?,
-            during: span_of_age(&serving, now)?,
-            status: found.object.head.headers.status()?,
-            signature: self.ready.signature.clone(),
-            ticket,
-            verdict,
-            serving,
-            fields: sent.fields.clone(),
-            plain_count: sent.plain_count,
+        lookup::prepare_verdict(cache);
+        let found = cache.store.confirm(&ready.proof)?;
+        if !found.object.head.selector.matches(request) {
+            return None;
+        }
+        let now = cache.host.now();
+        if !ready.during.contains(&now)
+            && !ready.update_age(&found, cache.settings.cache_name(), now)
+        {
+            return None;
+        }
+        let directives = RequestDirectives::default();
+        let verdict = lookup::verdict(cache, &directives, Some(&found), &ready.ticket, now);
+        if verdict != ready.verdict {
+            return None;
+        }
+        let response = Response {
+            head: ready.head.clone(),
+            body: Body::whole(found.object.body.clone()),
+            omits_body: false,
+            added_by_proxy: found.object.head.notes.added_by_proxy.clone(),
         };
-        *self.ready.slot()?.0 = Some(Box::new(ready));
-        Some(())
+        if ready.serving.ground == Some(Reason::Leased) {
+            cache.metrics.count_reason(Reason::Leased);
+        }
+        let length = response.body.len() as u64;
+        cache.metrics.add(Metric::ServedBytes, length);
+        let hit = Hit {
+            found,
+            serving: ready.serving,
+            verdict,
+            waited: None,
+        };
+        hit.count(cache, now);
+        Some(response)
+    }
+
+    /// Keeps the response to the request in hand, for which [`ReadyResponses::repeat`] had none.
+    pub fn keep<H: Host>(
+        &mut self,
+        cache: &Cache<H>,
+        request: &Request,
+        (hit, ticket): (&Hit, Ticket),
+        response: &Response,
+        now: Millis,
+    ) {
+        let is_unfit = hit.serving.needs_refresh
+            || hit.found.stale_since().is_some()
+            || !request.key.extras.is_empty()
+            || key::has_extras(request.rule(&cache.settings))
+            || self.signature.len() + response.head.len() > MAX_BYTES;
+        if is_unfit {
+            return;
+        }
+        let position = self.position();
+        if let Some(proof) = hit.found.proof()
+            && let Some(during) = span_of_age(&hit.serving, now)
+            && let Some(slot) = self.slots.get_mut(position)
+        {
+            *slot = Some(Box::new(Ready {
+                signature: self.signature.clone(),
+                proof,
+                ticket,
+                verdict: hit.verdict,
+                serving: hit.serving,
+                generation: cache.routes.generation,
+                during,
+                head: response.head.clone(),
+            }));
+        }
     }
 }

@@ -1,14 +1,17 @@
 //! A request that the cache may answer, and the reasons why another passes through.
 
+use std::rc::Rc;
+
 use super::allowance::{Allowance, Hold};
-use super::metadata::{self, Findings};
-use super::rules::{matching_rule, rule_at};
-use super::{Host, Route, key};
+use super::key;
 use crate::config::{Credentials, Rule, Settings};
 use crate::http::directives::RequestDirectives;
 use crate::http::fields::starts_with_ignoring_case;
+use crate::http::rules::{matching_rule, rule_at};
 use crate::http::sharing::{Requester, unkeyed_credentials};
 use crate::http::{Headers, Reason, Url};
+use crate::proxy::metadata::{self, Findings};
+use crate::proxy::{Host, Route, edits};
 use crate::store::Key;
 
 /// Roughly what the state of a request takes beside its text.
@@ -17,20 +20,20 @@ const STATE_BYTES: usize = 1024;
 /// A request with this field has its key shown in `Cache-Status`.
 pub const DEBUG_FIELD: &str = "tenure-debug";
 
-/// The cache adds this to its own copy of a request whose metadata names a subset of endpoints.
-pub const SUBSET: &str = ":subset";
-
 /// What the proxy knows of a request beside its headers.
 pub struct Context {
     pub route: Route,
     metadata: Findings,
+    metadata_size: usize,
 }
 
 impl Context {
     pub fn read(host: &impl Host) -> Self {
+        let encoded = host.metadata();
         Self {
             route: host.route(),
-            metadata: metadata::read(&host.metadata()),
+            metadata: metadata::read(&encoded),
+            metadata_size: encoded.len(),
         }
     }
 
@@ -39,20 +42,37 @@ impl Context {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sender {
+    Client,
+    /// Another node of the tier. One of the first release cannot open an envelope.
+    Peer {
+        opens_envelopes: bool,
+    },
+    /// This cache itself, by way of `refresh.cluster`.
+    Refresh,
+}
+
+#[derive(Clone, Debug)]
 pub struct Request {
     /// As they reached the filter.
     pub headers: Headers,
     pub key: Key,
     pub route: Route,
+    /// A digest of the metadata that tells which of the cluster's endpoints may answer.
+    pub subset: Option<String>,
+    /// How much metadata the filters before this one had left.
+    pub metadata_size: usize,
+    /// An authentication filter has left metadata on it, whatever its rule says of credentials.
+    is_authenticated: bool,
     pub directives: RequestDirectives,
-    pub is_from_peer: bool,
+    pub sender: Sender,
     pub requester: Requester,
     /// The authentication filter that has left metadata on it, unless its rule ignores credentials.
     pub authenticated_by: Option<String>,
     /// Its position in `rules`.
     pub rule: Option<usize>,
-    hold: Option<Hold>,
+    hold: Option<Rc<Hold>>,
 }
 
 /// Why a GET or HEAD cannot be looked up, as far as its headers tell.
@@ -72,18 +92,13 @@ pub fn obstacle(headers: &Headers, has_body: bool) -> Option<Reason> {
 }
 
 impl Request {
-    pub fn new(
-        mut headers: Headers,
-        context: Context,
-        settings: &Settings,
-    ) -> Result<Self, Reason> {
-        let Context { route, metadata } = context;
-        let Findings {
-            authentication,
-            subset,
-        } = metadata;
-        headers.extend(subset.map(|subset| (SUBSET, subset)));
-        let url = key::url(&headers)?;
+    pub fn new(headers: Headers, context: Context, settings: &Settings) -> Result<Self, Reason> {
+        let Context {
+            route,
+            metadata,
+            metadata_size,
+        } = context;
+        let url = Url::of(&headers)?;
         let position = matching_rule(&settings.rules, &headers, &url)?;
         let rule = rule_at(settings, position);
         if rule.bypass {
@@ -96,25 +111,24 @@ impl Request {
             return Err(Reason::NoRoute);
         }
         let directives = RequestDirectives::of(&headers);
+        let key = key::build(url, &headers, &route, &metadata, settings, rule)?;
+        let is_authenticated = metadata.authentication.is_some();
         Ok(Self {
-            key: key::build(
-                url,
-                &headers,
-                &route,
-                authentication.as_ref(),
-                settings,
-                rule,
-            )?,
             directives: if settings.ignore_client_no_cache {
                 directives.without_reload()
             } else {
                 directives
             },
-            is_from_peer: false,
-            requester: Requester::of(&headers, authentication.is_some(), settings, rule),
-            authenticated_by: authentication
-                .filter(|_| rule.credentials != Credentials::Ignore)
-                .map(|found| found.filter),
+            sender: Sender::Client,
+            requester: Requester::of(&headers, is_authenticated, settings, rule),
+            authenticated_by: match metadata.authentication {
+                Some(found) if rule.credentials != Credentials::Ignore => Some(found.filter),
+                _ => None,
+            },
+            subset: metadata.subset,
+            metadata_size,
+            is_authenticated,
+            key,
             rule: position,
             hold: None,
             headers,
@@ -142,7 +156,10 @@ impl Request {
             },
             route: Route::default(),
             directives: RequestDirectives::default(),
-            is_from_peer: false,
+            subset: None,
+            metadata_size: 0,
+            is_authenticated: false,
+            sender: Sender::Client,
             requester: Requester::Anonymous,
             authenticated_by: None,
             rule,
@@ -153,8 +170,8 @@ impl Request {
     /// Whether it may be kept beyond the event in hand.
     pub fn is_allowed(&mut self, allowance: &Allowance) -> bool {
         if self.hold.is_none() {
-            self.hold = allowance
-                .hold((STATE_BYTES + self.headers.byte_size() + key::length(&self.key)) as u64);
+            let bytes = STATE_BYTES + self.headers.byte_size() + key::length(&self.key);
+            self.hold = allowance.hold(bytes as u64).map(Rc::new);
         }
         self.hold.is_some()
     }
@@ -167,11 +184,20 @@ impl Request {
         self.headers.get(":method") == Some(b"HEAD")
     }
 
+    pub fn is_from_peer(&self) -> bool {
+        matches!(self.sender, Sender::Peer { .. })
+    }
+
     /// Requests of one class may get responses that cannot be stored while those of another do not.
     pub fn class(&self) -> u32 {
-        (self.requester as u32) << 2
+        self.class_of_whole()
             | u32::from(self.headers.contains("range")) << 1
             | u32::from(self.is_head())
+    }
+
+    /// The class of a plain GET by the same requester.
+    pub fn class_of_whole(&self) -> u32 {
+        (self.requester as u32) << 2
     }
 
     /// Whether another Envoy would know its user as this one does. Metadata stays here, and a header
@@ -184,9 +210,17 @@ impl Request {
                 || credentials.all(|(name, _)| name == b"authorization"))
     }
 
+    pub fn names_user(&self, settings: &Settings) -> bool {
+        edits::names_user(
+            &self.headers,
+            self.is_authenticated,
+            &settings.credential_headers,
+        )
+    }
+
     /// Whether a call with the same headers could get another response.
     pub fn depends_on_metadata(&self) -> bool {
-        self.authenticated_by.is_some() || self.headers.contains(SUBSET)
+        self.authenticated_by.is_some() || self.subset.is_some()
     }
 
     /// The name of a header, or else of the metadata, that makes it a user's.

@@ -33,7 +33,6 @@ pub struct Stored<'a> {
     pub had_lease: bool,
     pub stale_since: Option<Millis>,
     pub is_doubted: bool,
-    pub can_refresh: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -143,25 +142,19 @@ pub fn decide(reader: &Reader, stored: &Stored, now: Millis) -> Decision {
             false => serve(Some(Reason::Leased), false, until),
         };
     }
-    let expiry = match stored.stale_since {
-        Some(_) => Reason::SoftPurged,
-        None => Reason::Expired,
-    };
     let reason = match freshness.reuse(&reader.directives, now) {
         Reuse::Fresh => {
-            let promotes =
-                stored.verdict == Verdict::Promote && stored.can_refresh && terms == Terms::Any;
+            let promotes = stored.verdict == Verdict::Promote && terms == Terms::Any;
             return serve(
                 None,
                 promotes,
                 until.min(now.saturating_add(freshness.lifetime - age)),
             );
         }
-        Reuse::Stale(Reason::StaleWhileRevalidate) if !stored.can_refresh => expiry,
         Reuse::Stale(reason) => {
             return serve(Some(reason), reason == Reason::StaleWhileRevalidate, now);
         }
-        Reuse::Validate(Reason::Expired) => expiry,
+        Reuse::Validate(Reason::Expired) if stored.stale_since.is_some() => Reason::SoftPurged,
         Reuse::Validate(reason) => reason,
     };
     Decision::Validate(Validation {
@@ -227,7 +220,6 @@ mod tests {
             had_lease: verdict == Verdict::Leased,
             stale_since: None,
             is_doubted: false,
-            can_refresh: true,
         };
         match decide(&reader, &stored, now) {
             Decision::Serve(serving) => serving.ground.map_or("fresh", Reason::token).into(),

@@ -5,8 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Host;
 use crate::policy::Tuning;
+use crate::proxy::Host;
 use crate::time::{Millis, SECOND};
 
 const RECORD: &str = "tuning";

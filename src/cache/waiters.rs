@@ -1,61 +1,109 @@
-//! Requests that wait for another's fetch, and how they go on.
+//! Requests that wait for another's fetch: how long, and in what order they go on.
 
 use std::collections::VecDeque;
-use std::convert::identity;
 
 use rustc_hash::FxHashMap;
 
-use super::inbox::MAX_AT_ONCE;
-use super::{Host, Stream, StreamId, Worker};
+use crate::http::status::Forward;
+use crate::proxy::{Host, StreamId};
 use crate::store::{Queue, Ticket};
-use crate::time::Millis;
+use crate::time::{MINUTE, Millis};
+
+/// A first fetch may reveal that the URL has variants, and a second may fail.
+const MAX_FETCHES: u8 = 3;
+const MAX_HANDOVERS: u8 = 8;
+const MAX_WAIT: Millis = 2 * MINUTE;
+
+/// Why a waiter looks its request up again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wakeup {
+    /// The fetch has ended, whether or not it stored anything.
+    Ended,
+    /// The fetch has given up its claim before it was over.
+    Handover,
+    /// Nothing has been heard for a while, and the fetch's worker may have died.
+    Timer,
+}
+
+impl Wakeup {
+    /// A message is the key's hash, inverted for a handover.
+    pub fn send(self, host: &impl Host, queues: &[Queue], ticket: &Ticket) {
+        let message = match self {
+            Self::Handover => !ticket.key_hash(),
+            _ => ticket.key_hash(),
+        };
+        queues.iter().for_each(|&queue| host.wake(queue, message));
+    }
+}
+
+/// One request's waiting so far.
+#[derive(Clone, Copy)]
+pub struct Wait {
+    pub why: Forward,
+    pub handovers: u8,
+    /// When it looks again even if it has not been woken.
+    pub timer: Millis,
+    fetches: u8,
+    began: Millis,
+}
+
+impl Wait {
+    pub fn new(why: Forward, now: Millis) -> Self {
+        Self {
+            why,
+            handovers: 0,
+            timer: now,
+            fetches: 0,
+            began: now,
+        }
+    }
+
+    pub fn count(&mut self, wakeup: Wakeup) {
+        match wakeup {
+            Wakeup::Ended => self.fetches += 1,
+            Wakeup::Handover => self.handovers += 1,
+            Wakeup::Timer => {}
+        }
+    }
+
+    /// If a whole fetch has left the object stale, the next would too, and requests would go in single file.
+    pub fn is_in_vain(&self, is_stale: bool, now: Millis) -> bool {
+        let most_fetches = if is_stale { 1 } else { MAX_FETCHES };
+        self.fetches >= most_fetches
+            || self.handovers >= MAX_HANDOVERS
+            || now >= self.began + MAX_WAIT
+    }
+}
 
 #[derive(Default)]
 pub struct Waiters {
     by_key_hash: FxHashMap<u64, Vec<StreamId>>,
-    /// Those whose wait is over, oldest first.
-    due: VecDeque<StreamId>,
+    /// Those that are to look again, oldest first.
+    due: VecDeque<(StreamId, Wakeup)>,
 }
 
 impl Waiters {
-    pub fn add(&mut self, ticket: &Ticket, id: StreamId) {
-        self.by_key_hash
-            .entry(ticket.key_hash())
-            .or_default()
-            .push(id);
-    }
-}
-
-impl<H: Host> Worker<H> {
-    pub(super) fn wake(&self, queues: &[Queue], ticket: &Ticket) {
-        queues
-            .iter()
-            .for_each(|&queue| self.host.wake(queue, ticket.key_hash()));
+    pub fn add(&mut self, key_hash: u64, id: StreamId) {
+        self.by_key_hash.entry(key_hash).or_default().push(id);
     }
 
-    pub(super) fn wake_waiters(&mut self, key: u64) {
-        let Waiters { by_key_hash, due } = &mut self.waiters;
-        due.extend(by_key_hash.remove(&key).unwrap_or_default());
-        self.serve_due_waiters();
+    /// Takes a message of [`Wakeup::send`].
+    pub fn wake(&mut self, message: u64) {
+        for (key_hash, wakeup) in [(message, Wakeup::Ended), (!message, Wakeup::Handover)] {
+            let ids = self.by_key_hash.remove(&key_hash).unwrap_or_default();
+            self.due.extend(ids.into_iter().map(|id| (id, wakeup)));
+        }
     }
 
-    pub(super) fn release_overdue_waiters(&mut self, now: Millis) {
-        let Waiters { by_key_hash, due } = &mut self.waiters;
-        let is_patient = |id: &StreamId| matches!(self.streams.get(id), Some(Stream::Waiting(read)) if read.is_patient(now));
-        by_key_hash.retain(|_, ids| {
-            due.extend(ids.extract_if(.., |id| !is_patient(id)));
+    pub fn wake_overdue(&mut self, is_overdue: impl Fn(StreamId) -> bool) {
+        self.by_key_hash.retain(|_, ids| {
+            let overdue = ids.extract_if(.., |id| is_overdue(*id));
+            self.due.extend(overdue.map(|id| (id, Wakeup::Timer)));
             !ids.is_empty()
         });
-        self.serve_due_waiters();
     }
 
-    fn serve_due_waiters(&mut self) {
-        for _ in 0..MAX_AT_ONCE {
-            let Some(id) = self.waiters.due.pop_front() else {
-                return;
-            };
-            self.look_again(id, identity);
-        }
-        self.inbox.wake_self();
+    pub fn next_due(&mut self) -> Option<(StreamId, Wakeup)> {
+        self.due.pop_front()
     }
 }

@@ -1,26 +1,80 @@
 //! Unsafe requests, and what they invalidate (RFC 9111 section 4.4, RFC 9875 section 3).
 
-use super::fetch::{Fetch, Way};
-use super::lookup::Need;
-use super::request::Context;
-use super::{Call, Flow, Host, Metric, Reply, Request, Side, Stream, StreamId, Worker, key, link};
+use super::fetch::Fetch;
+use super::instance::Cache;
+use super::lookup::Miss;
+use super::purge;
+use super::request::{Context, Request};
+use super::response::{self, Filling};
+use super::transfer::Transfer;
 use crate::consistency::{OUTCOME_FIELD, Report};
 use crate::http::directives::ResponseDirectives;
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Purge, Reason, Scope, Url, tags};
-use crate::store::{Contention, Doubt, Turn};
+use crate::proxy::metrics::Metric;
+use crate::proxy::{CallId, Host, Reply, Side, link};
+use crate::store::{Contention, Doubt};
 
 pub struct Write {
     headers: Headers,
     url: Url,
 }
 
+/// What follows a write's response head.
+pub enum Written {
+    Done,
+    /// The response is held until the tier's other nodes have invalidated the URL too.
+    Broadcast(CallId),
+    /// The response is also what a GET would now get, and is on its way to the store.
+    Storing(Transfer),
+}
+
 impl Write {
+    pub fn new(headers: Headers) -> Option<Self> {
+        let url = Url::of(&headers).ok()?;
+        Some(Self { headers, url })
+    }
+
+    pub fn on_response<H: Host>(self, cache: &mut Cache<H>, has_body: bool) -> Written {
+        let response = cache.host.headers(Side::Response);
+        let scopes = tags::invalidated_by(self.headers.scheme(), &self.url, &response);
+        let for_peers = invalidate(cache, scopes);
+        let mut written = Written::Done;
+        if !for_peers.is_empty() {
+            match purge::broadcast(cache, &for_peers) {
+                Some(call) => written = Written::Broadcast(call),
+                None => say_unconfirmed(&cache.host),
+            }
+        }
+        // A write's response has no lease, so nothing would revoke it.
+        let may_store =
+            matches!(written, Written::Done) && !cache.settings.consistency.uses_leases();
+        if may_store && self.answers_a_get(&response) {
+            return self.store_for_get(cache, &response, has_body);
+        }
+        cache.annotate(&CacheStatus::forwarded(
+            Forward::Method,
+            Some(Reason::Method),
+        ));
+        written
+    }
+
+    /// The client left before the response came, so the write may or may not have happened. Anyone can
+    /// do that to any URL, so its objects keep their bodies.
+    pub fn on_lost<H: Host>(&self, cache: &mut Cache<H>) {
+        let outcome = purge::doubt_url(cache, &self.url);
+        count_invalidation(cache, outcome);
+        if cache.settings.tier.is_some() {
+            let purges = for_peers(cache, Scope::Url(self.url.clone()), true);
+            purge::broadcast(cache, &purges);
+        }
+    }
+
     /// Whether the response is what a GET would now get (RFC 9110 section 9.3.3).
     fn answers_a_get(&self, response: &Headers) -> bool {
         let named = |reference| {
             self.url
-                .resolve_on_same_host(key::scheme(&self.headers), reference)
+                .resolve_on_same_host(self.headers.scheme(), reference)
         };
         let has_lifetime = || {
             let directives = ResponseDirectives::of(response);
@@ -31,127 +85,86 @@ impl Write {
             && response.text("content-location").and_then(named).as_ref() == Some(&self.url)
             && has_lifetime()
     }
-}
 
-impl<H: Host> Worker<H> {
-    pub(super) fn begin_write(&mut self, id: StreamId, headers: Headers) -> Flow {
-        let Ok(url) = key::url(&headers) else {
-            return self.pass(id, Forward::Method, Reason::Method);
-        };
-        self.metrics.count(Metric::Bypasses);
-        self.streams
-            .insert(id, Stream::Writing(Box::new(Write { headers, url })));
-        Flow::Continue
-    }
-
-    pub(super) fn on_written(&mut self, id: StreamId, write: Write, has_body: bool) -> Flow {
-        let response = self.host.headers(Side::Response);
-        let scopes = tags::invalidated_by(key::scheme(&write.headers), &write.url, &response);
-        let flow = self.invalidate(scopes, id);
-        // A write's response has no lease, so nothing would revoke it.
-        let may_store = flow == Flow::Continue && !self.settings.consistency.uses_leases();
-        let status = if may_store && write.answers_a_get(&response) {
-            self.store_for_get(id, write, &response, has_body)
-        } else {
-            CacheStatus::forwarded(Forward::Method, Some(Reason::Method))
-        };
-        self.annotate(&status);
-        flow
-    }
-
-    pub(super) fn on_invalidation_broadcast(&mut self, id: StreamId, reply: Option<Reply>) {
-        let is_confirmed = link::read::<Report>(reply).is_some();
-        if self.host.focus(id) {
-            if !is_confirmed {
-                self.host
-                    .set_header(Side::Response, OUTCOME_FIELD, b"unconfirmed");
-            }
-            self.host.resume(Side::Response);
-        }
-    }
-
-    /// The client left before the response came, so the write may or may not have happened. Anyone can
-    /// do that to any URL, so its objects keep their bodies.
-    pub(super) fn on_write_lost(&mut self, write: &Write) {
-        let outcome = self.doubt_url(&write.url);
-        self.count_invalidation(outcome);
-        if self.peering.is_some() {
-            self.broadcast(&self.for_peers(Scope::Url(write.url.clone()), true), None);
-        }
-    }
-
-    fn count_invalidation(&mut self, outcome: Result<(), Contention>) {
-        match outcome {
-            Ok(()) => self.metrics.count(Metric::Invalidations),
-            Err(error) => log::warn!("a write's invalidation failed: {error}"),
-        }
-    }
-
-    fn for_peers(&self, scope: Scope, soft: bool) -> Vec<Purge> {
-        let scopes = match &scope {
-            Scope::Url(url) => self
-                .stored_under(url)
-                .into_iter()
-                .map(|(url, _)| Scope::Url(url))
-                .collect(),
-            _ => vec![scope],
-        };
-        scopes
-            .into_iter()
-            .map(|scope| Purge { scope, soft })
-            .collect()
-    }
-
-    /// In a tier, the write's response waits until the other nodes have done the same.
-    fn invalidate(&mut self, scopes: Vec<Scope>, id: StreamId) -> Flow {
-        let mut purges = Vec::new();
-        for scope in scopes {
-            // A host stands for more groups than can be listed, and most of its objects are in none.
-            let is_widened = matches!(scope, Scope::Host(_));
-            let outcome = if is_widened {
-                self.note_purge(&scope)
-                    .and_then(|()| self.store.doubt(Doubt::Within(&scope)))
-            } else {
-                self.purge(&Purge::hard(scope.clone()))
-            };
-            self.count_invalidation(outcome);
-            if self.peering.is_some() {
-                purges.extend(self.for_peers(scope, is_widened));
-            }
-        }
-        if purges.is_empty() {
-            return Flow::Continue;
-        }
-        if self.broadcast(&purges, Some(Call::Invalidation(id))) {
-            return Flow::Stop;
-        }
-        self.host
-            .set_header(Side::Response, OUTCOME_FIELD, b"unconfirmed");
-        Flow::Continue
-    }
-
-    fn store_for_get(
-        &mut self,
-        id: StreamId,
-        mut write: Write,
+    fn store_for_get<H: Host>(
+        mut self,
+        cache: &mut Cache<H>,
         response: &Headers,
         has_body: bool,
-    ) -> CacheStatus {
-        write.headers.set(":method", "GET");
-        let context = Context::read(&self.host);
-        let request = match Request::new(write.headers, context, &self.settings) {
+    ) -> Written {
+        self.headers.set(":method", "GET");
+        let context = Context::read(&cache.host);
+        let request = match Request::new(self.headers, context, &cache.settings) {
             Ok(request) => request,
-            Err(reason) => return CacheStatus::forwarded(Forward::Method, Some(reason)),
+            Err(reason) => {
+                cache.annotate(&CacheStatus::forwarded(Forward::Method, Some(reason)));
+                return Written::Done;
+            }
         };
-        let (now, ticket) = (self.host.now(), self.store.ticket(&request.key));
-        let need = Need::miss(Forward::Method, None);
-        let fetch = Fetch {
-            way: Way::Route,
-            ..Fetch::new(request, need, ticket, Turn::Alone, now)
-        };
-        CacheStatus {
+        let ticket = cache.store.ticket(&request.key);
+        let miss = Miss::new(Forward::Method, None);
+        let mut fetch = Box::new(Fetch::new(request, miss, ticket, cache.host.now()));
+        fetch.is_routed = true;
+        let outcome = response::begin_capture(cache, &mut fetch, response, has_body, &mut None);
+        let refusal = outcome.as_ref().err().copied();
+        let status = CacheStatus {
             forward_status: None,
-            ..self.begin_capture(id, fetch, response, has_body, now)
+            ..response::status_after(cache, &fetch, response, refusal)
+        };
+        cache.annotate(&status);
+        Written::Storing(Transfer {
+            fetch,
+            filling: outcome.unwrap_or(Filling::Nothing),
+            cut: None,
+        })
+    }
+}
+
+/// Takes the sidecar's answer to [`Written::Broadcast`].
+pub fn on_broadcast(host: &impl Host, reply: Option<Reply>) {
+    if link::read::<Report>(reply).is_none() {
+        say_unconfirmed(host);
+    }
+}
+
+fn say_unconfirmed(host: &impl Host) {
+    host.set_header(Side::Response, OUTCOME_FIELD, b"unconfirmed");
+}
+
+/// Gives the purges that do the same on a tier's other nodes.
+fn invalidate<H: Host>(cache: &mut Cache<H>, scopes: Vec<Scope>) -> Vec<Purge> {
+    let mut purges = Vec::new();
+    for scope in scopes {
+        // A host stands for more groups than can be listed, and most of its objects are in none.
+        let is_widened = matches!(scope, Scope::Host(_));
+        let outcome = if is_widened {
+            purge::remember(cache, &scope).and_then(|()| cache.store.doubt(Doubt::Within(&scope)))
+        } else {
+            purge::carry_out(cache, &Purge::hard(scope.clone()))
+        };
+        count_invalidation(cache, outcome);
+        if cache.settings.tier.is_some() {
+            purges.extend(for_peers(cache, scope, is_widened));
         }
     }
+    purges
+}
+
+fn count_invalidation<H: Host>(cache: &mut Cache<H>, outcome: Result<(), Contention>) {
+    match outcome {
+        Ok(()) => cache.metrics.count(Metric::Invalidations),
+        Err(error) => log::warn!("a write's invalidation failed: {error}"),
+    }
+}
+
+fn for_peers<H: Host>(cache: &Cache<H>, scope: Scope, soft: bool) -> Vec<Purge> {
+    let Scope::Url(url) = &scope else {
+        return vec![Purge { scope, soft }];
+    };
+    let purge_of = |(url, _)| Purge {
+        scope: Scope::Url(url),
+        soft,
+    };
+    let urls = purge::stored_under(cache, url).into_iter();
+    urls.map(purge_of).collect()
 }

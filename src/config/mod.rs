@@ -41,7 +41,7 @@ pub struct Settings {
     pub capacity: ByteSize,
     /// Larger bodies are not kept in memory.
     pub max_object_size: ByteSize,
-    /// From this size, the filters after Tenure see a stand-in for the body of a hit, which saves copying it.
+    /// The filters after Tenure see the bodies of smaller hits. What they do to them is undone.
     pub late_body_size: ByteSize,
     /// What is evicted when the cache is full.
     pub policy: PolicyName,
@@ -63,8 +63,11 @@ pub struct Settings {
     pub ignore_client_no_cache: bool,
     /// The most variants kept of one URL.
     pub max_variants: u8,
-    /// How long a request waits for another's fetch of the same object; 0 turns collapsing off.
+    /// How long a fetch may make no progress before a request that waits for it takes over; 0 turns collapsing off.
     pub collapse_timeout: Duration,
+    pub refresh: Refresh,
+    /// When Tenure saves work in ways that other filters could make visible.
+    pub shortcuts: Shortcuts,
     /// The first rule that matches a request applies to it.
     pub rules: Vec<Rule>,
     pub role: Role,
@@ -83,7 +86,7 @@ impl Default for Settings {
             name: None,
             capacity: ByteSize(256 * MIB),
             max_object_size: ByteSize(16 * MIB),
-            late_body_size: ByteSize(32 * KIB),
+            late_body_size: ByteSize(0),
             policy: PolicyName::default(),
             gdsp: Gdsp::default(),
             slru: Slru::default(),
@@ -96,6 +99,8 @@ impl Default for Settings {
             ignore_client_no_cache: false,
             max_variants: 16,
             collapse_timeout: Duration(5 * SECOND),
+            refresh: Refresh::default(),
+            shortcuts: Shortcuts::default(),
             rules: Vec::new(),
             role: Role::default(),
             consistency: Consistency::default(),
@@ -119,6 +124,28 @@ pub enum SetCookie {
     Strip,
     /// The response is stored whole, and every client gets the same cookie.
     Store,
+}
+
+/// Fetches that no client waits for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
+#[serde(default, deny_unknown_fields, expecting = "an object")]
+pub struct Refresh {
+    /// An Envoy cluster that leads back into this listener, so that they can take the real route.
+    pub cluster: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Shortcuts {
+    /// Once a route's responses have shown that they change nothing.
+    #[default]
+    OnEvidence,
+    /// From the first request, until a response shows that they change something.
+    Assume,
+    /// For filters whose work Tenure cannot see.
+    Never,
 }
 
 /// The lifetime of a response that states none: a share of the time since its Last-Modified.
@@ -248,6 +275,12 @@ impl Settings {
             Duration(0),
             Duration(MINUTE),
         )?;
+        if self.refresh.cluster.as_deref() == Some("") {
+            return Err(ConfigError::new(
+                "refresh.cluster",
+                "must name an Envoy cluster",
+            ));
+        }
         within("adaptive_ttl.share", self.adaptive_ttl.share, 0.0, 1.0)?;
         if self.adaptive_ttl.min > self.adaptive_ttl.max {
             let AdaptiveTtl { min, max, .. } = self.adaptive_ttl;

@@ -23,6 +23,11 @@ impl FieldKey {
         Self(digest.first_chunk().copied().unwrap_or_default())
     }
 
+    /// For values that only those who share `secret` are to open.
+    pub(crate) fn from_secret(secret: [u8; 16]) -> Self {
+        Self::from_digest(Sha256::digest(secret).into())
+    }
+
     pub fn sign(&self, text: &[u8]) -> u128 {
         SipHasher24::new_with_key(&self.0).hash(text).as_u128()
     }

@@ -100,6 +100,29 @@ pub fn describes_same_content(stored: &Headers, head: &Headers) -> bool {
         })
 }
 
+/// Whether a 304 or a 206 is about the stored response, and no other (RFC 9111 section 4.3.4).
+/// One that has no validator is taken to be about the response whose validators drew it.
+pub(crate) fn names(response: &Headers, stored: &Headers) -> bool {
+    if let (Some(new), Some(old)) = (response.get("etag"), stored.get("etag")) {
+        return opaque_tag(new) == opaque_tag(old);
+    }
+    let modified = |headers| date::field(headers, "last-modified", 0);
+    match (modified(response), modified(stored)) {
+        (Some(new), Some(old)) => new == old,
+        _ => true,
+    }
+}
+
+/// The validator that If-Range can carry for a response (RFC 9110 section 13.1.5).
+pub(crate) fn strong_validator(response: &Headers, now: Millis) -> Option<&[u8]> {
+    match response.get("etag") {
+        Some(etag) if etag.starts_with(b"\"") => Some(etag),
+        Some(_) => None,
+        None if may_hide_a_change(response, now) => None,
+        None => response.get("last-modified"),
+    }
+}
+
 /// Splits a list of entity tags, which may hold commas and have no escapes.
 fn entity_tags(list: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quoted = false;

@@ -40,6 +40,51 @@ pub(crate) fn is_of_one_hop(name: &[u8]) -> bool {
     name.starts_with(b"x-envoy-")
 }
 
+/// The fields that the route and Envoy's filters have put after the origin's, if it shows where those end.
+pub(crate) fn added_by_proxy(
+    response: &Headers,
+) -> Option<impl Iterator<Item = (&[u8], &[u8])> + Clone> {
+    // Envoy's router adds this one first.
+    let mut fields = response.iter();
+    fields.find(|&(name, _)| name == b"x-envoy-upstream-service-time")?;
+    // Behind another Envoy the marker is that one's, and is followed by what it puts on any response.
+    Some(fields.filter(|&(name, value)| match name {
+        b"cache-status" | b"date" | b"server" | b"transfer-encoding" | b"via" => false,
+        b"content-length" => value != b"0",
+        _ => !is_of_one_hop(name),
+    }))
+}
+
+/// Whether a field describes the content, or decides how it is cached.
+pub(crate) fn is_of_caching(name: &[u8]) -> bool {
+    let names = [
+        ":status",
+        "age",
+        "cdn-cache-control",
+        "date",
+        "etag",
+        "expires",
+        "last-modified",
+        "location",
+        "set-cookie",
+        "surrogate-key",
+        "vary",
+    ];
+    is_one_of(name, &names) || name.starts_with(b"cache-") || name.starts_with(b"content-")
+}
+
+/// Whether a response field repeats one of the request's. A short value can be equal by chance, so
+/// it counts only under the same name.
+pub(crate) fn echoes(request: &Headers, name: &[u8], value: &[u8]) -> bool {
+    const SHORTEST: usize = 8;
+    let is_source = |(own_name, own): (&[u8], &[u8])| match own.len() {
+        _ if own_name.starts_with(b":") => false,
+        ..SHORTEST => own_name == name && own == value,
+        length => value.windows(length).any(|part| part == own),
+    };
+    !is_of_caching(name) && request.iter().any(is_source)
+}
+
 /// A copy of `headers` without the fields that concern only the connection they came over.
 pub fn end_to_end(headers: &Headers) -> Headers {
     let named: Vec<&[u8]> = headers.list("connection").collect();
@@ -60,6 +105,12 @@ pub fn updated(stored: &Headers, newer: &Headers) -> Headers {
     merged.remove("age");
     merged.remove("date");
     merged.overlay(&newer);
+    // The body was chosen by every field that Vary named then, whatever it names now.
+    let is_named = |name: &&[u8]| newer.list("vary").any(|new| new.eq_ignore_ascii_case(name));
+    if newer.contains("vary") {
+        let dropped = stored.list("vary").filter(|name| !is_named(name));
+        merged.extend(dropped.map(|name| ("vary", name)));
+    }
     merged.retain(|name, _| !is_of_one_hop(name));
     merged
 }

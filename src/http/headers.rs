@@ -127,6 +127,11 @@ impl Headers {
         self.number(":status")?.try_into().ok()
     }
 
+    /// The `:scheme` of a request.
+    pub(crate) fn scheme(&self) -> &str {
+        self.text(":scheme").unwrap_or("http")
+    }
+
     pub fn contains(&self, name: &str) -> bool {
         self.get(name).is_some()
     }
@@ -166,6 +171,15 @@ impl Headers {
     pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) {
         self.remove(name);
         self.push(name, value);
+    }
+
+    /// Like [`Headers::set`] for a field of one line, which keeps its place.
+    pub(crate) fn replace(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let place = self.spans.iter().position(|span| span.is(name, &self.text));
+        self.set(name, value);
+        if let Some(from_there) = place.and_then(|place| self.spans.get_mut(place..)) {
+            from_there.rotate_right(1);
+        }
     }
 
     pub fn remove(&mut self, name: &str) {

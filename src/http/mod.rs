@@ -17,6 +17,7 @@ mod headers;
 mod purge;
 pub mod range;
 mod reason;
+pub(crate) mod rules;
 pub(crate) mod sharing;
 pub mod status;
 pub mod storable;

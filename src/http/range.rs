@@ -57,6 +57,25 @@ fn parse_one(range: &[u8], length: u64) -> Option<Range<u64>> {
     }
 }
 
+/// Whether a response's origin says that it serves ranges.
+pub(crate) fn is_offered(response: &Headers) -> bool {
+    let mut units = response.list("accept-ranges");
+    units.any(|unit| unit.eq_ignore_ascii_case(b"bytes"))
+}
+
+/// A 206 as the 200 that it is part of, with whether the part is all of it.
+pub(crate) fn whole_of(response: &Headers) -> Option<(Headers, bool)> {
+    if response.status() != Some(206) {
+        return None;
+    }
+    let (part, length) = carried(response)?;
+    let mut whole = response.clone();
+    whole.remove("content-range");
+    whole.replace(":status", "200");
+    whole.replace("content-length", length.to_string());
+    Some((whole, part == (0..length)))
+}
+
 /// The Content-Range of a non-empty part.
 pub fn content_range(part: &Range<u64>, length: u64) -> String {
     format!(

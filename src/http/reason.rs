@@ -36,6 +36,8 @@ reasons! {
     Uri "uri" "The host or path is missing or not UTF-8, or the key would be over 8 KiB.",
     AmbiguousPath "ambiguous-path" "The path has dot segments, so `rules` and the origin could read it differently.",
     NoRoute "no-route" "Envoy has no upstream cluster for the request.",
+    Chain "chain" "Envoy's other filters or `local_reply_config` would make the cache's answer differ from the origin's.",
+    OwnField "own-field" "The request has a field that only Tenure may send, and is refused.",
     Busy "busy" "This worker holds as much as it may for requests under way, so this one neither waits nor validates.",
 
     // The response is not stored, or not reused.

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::{Headers, Reason};
+
 /// A host and a target (path and query). The scheme is left out: a write or a purge over one
 /// scheme concerns the resource under both.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,6 +28,13 @@ impl Url {
             host: host.to_ascii_lowercase(),
             target: target.to_owned(),
         }
+    }
+
+    /// What a request asks for.
+    pub(crate) fn of(request: &Headers) -> Result<Self, Reason> {
+        let authority = request.text(":authority").ok_or(Reason::Uri)?;
+        let target = request.text(":path").ok_or(Reason::Uri)?;
+        Ok(Self::new(request.scheme(), authority, target))
     }
 
     /// Reads an absolute `http` or `https` URL.

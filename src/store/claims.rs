@@ -1,7 +1,7 @@
 //! Who fetches an object, and who waits for that fetch.
 
 use super::page::{Mark, MarkKind, Page};
-use super::{Notes, SharedData, Store, Ticket};
+use super::{Address, Notes, SharedData, Store, Ticket};
 use crate::time::{MINUTE, Millis};
 
 /// How long it is remembered that a URL's responses could not be stored.
@@ -73,6 +73,26 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         turn.unwrap_or(Turn::Alone)
     }
 
+    /// Makes a claim last until `until`, unless it has lapsed and another has taken its place.
+    pub(crate) fn renew(&mut self, claim: Claim, until: Millis) -> Option<Claim> {
+        let Claim(Mark { key, detail, .. }) = claim;
+        let renewed = Mark::new(MarkKind::Claim, key, detail, until);
+        let outcome = self.index.edit(self.index.page_of(key), |page| {
+            let mark = page.marks.iter_mut().find(|mark| **mark == claim.0)?;
+            *mark = renewed;
+            Some(Claim(renewed))
+        });
+        outcome.unwrap_or(Some(claim))
+    }
+
+    /// Whether [`Store::give_up`] has lately been told of this class.
+    pub(crate) fn passes(&self, ticket: &Ticket, class: u32, now: Millis) -> bool {
+        let Address { key, partition, .. } = ticket.address;
+        let page = self.index.page(self.index.page_of(key));
+        let mark = page.mark(MarkKind::Pass, key, partition ^ class);
+        mark.is_some_and(|mark| now < mark.value)
+    }
+
     /// Ends a fetch that stored nothing, and gives the queues to wake. With a `pass` class, later
     /// requests of that class do not wait for each other.
     pub fn give_up(
@@ -95,6 +115,12 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             end_claim(page, key, claim)
         });
         waiting.unwrap_or_default()
+    }
+}
+
+impl Claim {
+    pub(crate) fn lapses(self) -> Millis {
+        self.0.value
     }
 }
 

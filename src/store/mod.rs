@@ -160,6 +160,11 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         &self.index.data
     }
 
+    /// Known to every worker of this store, and to no client.
+    pub(crate) fn secret(&self) -> [u8; 16] {
+        self.hash_key
+    }
+
     pub fn usage(&self) -> Usage {
         let totals = self.index.totals();
         Usage {

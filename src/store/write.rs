@@ -227,6 +227,25 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         self.invalidate_as(self.plain_key_hash(url), Fate::Doubted)
     }
 
+    /// Has every variant of a resource validated before its next use. No fetch of one that began
+    /// before `since` can replace it.
+    pub(crate) fn doubt_resource(
+        &mut self,
+        ticket: &Ticket,
+        since: Millis,
+    ) -> Result<(), Contention> {
+        let address = ticket.address;
+        self.index.edit(self.index.page_of(address.key), |page| {
+            for entry in &mut page.entries {
+                if entry.kind == kind::OBJECT && entry.address.same_resource(address) {
+                    entry.stale_since = Fate::Doubted.stale_since(entry.stale_since);
+                    entry.time = since.max(entry.time);
+                    page.outdates_copies = true;
+                }
+            }
+        })
+    }
+
     fn plain_key_hash(&self, url: &Url) -> u64 {
         self.hash((url, &[0u8; 0][..]))
     }

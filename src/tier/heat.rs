@@ -15,7 +15,11 @@ pub struct Heat {
 
 impl Heat {
     pub fn count_hit(&mut self) {
-        self.reads = self.reads.saturating_add(1);
+        self.count_hits(1);
+    }
+
+    pub(crate) fn count_hits(&mut self, hits: u32) {
+        self.reads = self.reads.saturating_add(hits);
     }
 
     /// Counts a miss, and says whether its object is hot.

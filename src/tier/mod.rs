@@ -20,6 +20,8 @@ pub const ORIGIN: &str = ":origin";
 pub const HASH_FIELD: &str = "tenure-hash";
 /// A sealed [`Hop`].
 pub const HOP_FIELD: &str = "tenure-hop";
+/// What every node answers by itself, for its peers' health checks.
+pub(crate) const HEALTH_PATH: &str = "/.well-known/tenure/health";
 /// Takes an [`Exchange`] and gives [`Summaries`].
 pub const SUMMARIES_PATH: &str = "/v1/summaries";
 

@@ -7,13 +7,15 @@
 #![allow(unsafe_code)]
 
 #[allow(dead_code)]
-#[path = "../../src/filter/abi.rs"]
+#[path = "../../src/host/wasm/abi.rs"]
 mod abi;
 
 use std::hint::black_box;
 use std::sync::OnceLock;
 
-use abi::{Buffer, Map};
+use proxy_wasm::hostcalls;
+use proxy_wasm::traits::{Context, HttpContext, RootContext};
+use proxy_wasm::types::{Action, MapType};
 
 const STAMP: &[u8] = b"stamp";
 const FIELDS: [(&str, &str); 5] = [
@@ -36,59 +38,49 @@ fn encoded_fields() -> Vec<u8> {
     numbers.flat_map(usize::to_le_bytes).chain(ended).collect()
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn proxy_abi_version_0_2_1() {}
+proxy_wasm::main! {{
+    proxy_wasm::set_root_context(|_| Box::new(Probe));
+    proxy_wasm::set_http_context(|_, _| Box::new(Probe));
+}}
 
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_configure(_root: u32, length: usize) -> u32 {
-    let text = String::from_utf8(abi::buffer(Buffer::PluginConfiguration, length));
-    let size: Option<usize> = text.ok().and_then(|text| text.parse().ok());
-    if let Some(size @ 1..) = size {
-        ANSWER.get_or_init(|| (encoded_fields(), vec![b'x'; size]));
+struct Probe;
+
+impl Context for Probe {}
+
+impl RootContext for Probe {
+    fn on_configure(&mut self, _length: usize) -> bool {
+        let text = String::from_utf8(self.get_plugin_configuration().unwrap_or_default());
+        let size: Option<usize> = text.ok().and_then(|text| text.parse().ok());
+        if let Some(size @ 1..) = size {
+            ANSWER.get_or_init(|| (encoded_fields(), vec![b'x'; size]));
+        }
+        size.is_some() && abi::set_shared(STAMP, &[], 0)
     }
-    (size.is_some() && abi::set_shared(STAMP, &[], 0)).into()
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_request_headers(_stream: u32, _count: usize, _is_last: u32) -> u32 {
-    black_box((
-        abi::map(Map::Request),
-        abi::property(b"xds\0route_name"),
-        abi::property(b"xds\0cluster_name"),
-        abi::shared(STAMP),
-        abi::wall_nanos(),
-    ));
-    let answer = ANSWER
-        .get()
-        .map(|(fields, body)| abi::reply(200, fields, body));
-    answer.is_some().into()
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_response_headers(_stream: u32, _count: usize, _is_last: u32) -> u32 {
-    if ANSWER.get().is_none() {
-        black_box(abi::map(Map::Response));
-        abi::add_to_map(
-            Map::Response,
-            "cache-status",
-            b"probe; fwd=uri-miss; fwd-status=200; detail=private",
-        );
+impl HttpContext for Probe {
+    fn on_http_request_headers(&mut self, _fields: usize, _is_last: bool) -> Action {
+        let _unused = black_box((
+            abi::map(MapType::HttpRequestHeaders),
+            self.get_property(vec!["xds", "route_name"]),
+            self.get_property(vec!["xds", "cluster_name"]),
+            self.get_property(vec!["metadata"]),
+            abi::shared(STAMP),
+            hostcalls::get_current_time(),
+        ));
+        let Some((fields, body)) = ANSWER.get() else {
+            return Action::Continue;
+        };
+        abi::reply(200, fields, body);
+        Action::Pause
     }
-    0
+
+    fn on_http_response_headers(&mut self, _fields: usize, _is_last: bool) -> Action {
+        if ANSWER.get().is_none() {
+            black_box(abi::map(MapType::HttpResponseHeaders));
+            let member = b"probe; fwd=uri-miss; fwd-status=200; detail=private";
+            abi::add_to_map(MapType::HttpResponseHeaders, "cache-status", member);
+        }
+        Action::Continue
+    }
 }
-
-// Misses need the callbacks below, and Envoy makes them for every request once they are exported.
-
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_context_create(_context: u32, _root: u32) {}
-
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_response_body(_stream: u32, _length: usize, _is_last: u32) -> u32 {
-    0
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_log(_stream: u32) {}
-
-#[unsafe(no_mangle)]
-extern "C" fn proxy_on_delete(_context: u32) {}

@@ -160,14 +160,18 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
             plugin.api.environment_field()
         );
     }
-    if let (Some(sidecar), Some(clusters)) = (&settings.sidecar, plugins::static_clusters(document))
-    {
-        ensure!(
-            clusters.contains(&sidecar.cluster),
-            "sidecar.cluster: there is no cluster `{}`; this file has `{}`",
-            sidecar.cluster,
-            clusters.join("`, `")
-        );
+    let sidecar = settings.sidecar.as_ref().map(|sidecar| &sidecar.cluster);
+    for (setting, cluster) in [
+        ("sidecar.cluster", sidecar),
+        ("refresh.cluster", settings.refresh.cluster.as_ref()),
+    ] {
+        if let (Some(cluster), Some(clusters)) = (cluster, plugins::static_clusters(document)) {
+            ensure!(
+                clusters.contains(cluster),
+                "{setting}: there is no cluster `{cluster}`; this file has `{}`",
+                clusters.join("`, `")
+            );
+        }
     }
     let early = |phase| {
         format!(

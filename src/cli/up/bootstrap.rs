@@ -18,6 +18,8 @@ use crate::dedup::wire::DISK_FIELD;
 const TEMPLATE: &str = include_str!("../../../envoy/envoy.yaml");
 pub const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
 pub const SIDECAR_CLUSTER: &str = "tenure";
+/// As the template names it.
+const REFRESH_CLUSTER: &str = "tenure-refresh";
 pub const TOKEN_VARIABLE: &str = "TENURE_TOKEN";
 
 /// Where another node or a sidecar listens, as `HOST:PORT`.
@@ -66,6 +68,10 @@ impl fmt::Display for Peer {
 }
 
 impl Peer {
+    fn address(&self) -> Value {
+        address(self.host.to_string().trim_matches(['[', ']']), self.port)
+    }
+
     /// Envoy cannot bind to a name, so a node that is known by one listens on all addresses.
     pub fn listen_address(&self) -> SocketAddr {
         match &self.host {
@@ -81,7 +87,7 @@ impl Peer {
 pub fn endpoints(peers: &[Peer]) -> Vec<Value> {
     let endpoint = |peer: &Peer| {
         json!({
-            "endpoint": {"address": address(peer.host.to_string().trim_matches(['[', ']']), peer.port)},
+            "endpoint": {"address": peer.address()},
             "metadata": {"filter_metadata": {"envoy.lb": {"hash_key": peer.to_string()}}},
         })
     };
@@ -131,14 +137,21 @@ impl Node {
 
         let clusters = &mut root["static_resources"]["clusters"];
         connect(&mut clusters[0], &self.upstream)?;
+        let own = Peer::from(self.listen);
+        clusters[1]["load_assignment"]["endpoints"][0]["lb_endpoints"][0]["endpoint"]["address"] =
+            own.address();
         let for_tier = self
             .wiring
             .iter()
             .flat_map(|wiring| wiring.clusters(&clusters[0]));
-        *clusters = [clusters[0].clone(), self.sidecar_cluster()]
-            .into_iter()
-            .chain(for_tier)
-            .collect();
+        *clusters = [
+            clusters[0].clone(),
+            clusters[1].clone(),
+            self.sidecar_cluster(),
+        ]
+        .into_iter()
+        .chain(for_tier)
+        .collect();
 
         let listener = &mut root["static_resources"]["listeners"][0];
         listener["address"] = address(self.listen.ip(), self.listen.port());
@@ -170,7 +183,11 @@ impl Node {
         plugin["vm_config"]["code"]["local"] = file(&self.wasm)?;
         plugin["vm_config"]["environment_variables"] =
             json!({"host_env_keys": variables_read(settings)});
-        plugin["configuration"]["value"] = serde_json::to_string_pretty(&self.settings)?.into();
+        let mut own = self.settings.clone();
+        if own.get("refresh").is_none() {
+            own["refresh"] = json!({"cluster": REFRESH_CLUSTER});
+        }
+        plugin["configuration"]["value"] = serde_json::to_string_pretty(&own)?.into();
         let origin_role =
             (self.plays_origin_role && settings.consistency.uses_leases()).then(|| {
                 let mut filter = cache.clone();
@@ -248,7 +265,7 @@ fn connect(cluster: &mut Value, upstream: &Upstream) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Rewrites Host in the cluster, because the filter's background requests skip a route's rewrites.
+/// Rewrites Host in the cluster, so that the filter's own calls get it too.
 fn rewrite_host(host: &str) -> Value {
     // `Origin` admits no character that means anything inside a Lua string.
     let script =

@@ -213,6 +213,10 @@ impl Topology {
                 settings["sidecar"] =
                     json!({"cluster": SIDECAR_CLUSTER, "token": {"env": TOKEN_VARIABLE}});
                 settings["tier"] = tier.clone();
+                // The chain that is written here changes no response, so a node need not find that out first.
+                if settings.get("shortcuts").is_none() {
+                    settings["shortcuts"] = "assume".into();
+                }
                 Settings::parse(settings.to_string().as_bytes())
                     .with_context(|| format!("the settings of {name} are wrong"))?;
                 let node = Node {

@@ -6,9 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::bootstrap::{EXTENSIONS, Peer, endpoints, health_checks, lua};
-use crate::tier::{HASH_FIELD, HOP_FIELD, ORIGIN, TO_FIELD, ring_cluster};
+use crate::tier::{HASH_FIELD, HEALTH_PATH, HOP_FIELD, ORIGIN, TO_FIELD, ring_cluster};
 
-const HEALTH_PATH: &str = "/.well-known/tenure/health";
 const LIMITED_ORIGIN: &str = "origin-limited";
 /// The same for any number of nodes, so that one more moves only its own share of the keys.
 const RING_POINTS_PER_NODE: usize = 1024;

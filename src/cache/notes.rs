@@ -1,0 +1,73 @@
+//! What the cache keeps with a response, beside what HTTP needs.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use super::allowance::Hold;
+use super::destination::DESTINATION;
+use super::provenance::Provenance;
+use super::rewrite::Rewrite;
+use crate::consistency::Lease;
+use crate::dedup::wire::OnDisk;
+use crate::http::Headers;
+use crate::http::freshness::Freshness;
+use crate::store;
+
+/// The order of the fields is part of the store's format.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Notes {
+    pub lease: Option<Lease>,
+    /// Its body was found by a mirror's digest, so only a digest can confirm it, and a 304 cannot.
+    pub is_borrowed: bool,
+    pub on_disk: Option<OnDisk>,
+    /// Only the first release writes or uses this.
+    pub retired: Option<(Headers, Vec<String>, Vec<String>)>,
+    /// The fields that the route and later filters added, if they could be told from the origin's.
+    pub added_by_proxy: Option<Rc<[String]>>,
+    #[serde(deserialize_with = "store::if_present")]
+    pub provenance: Option<Provenance>,
+    /// Present if a call can ask about it as the route would.
+    #[serde(deserialize_with = "store::if_present")]
+    pub rewrite: Option<Rewrite>,
+    /// What this worker's copy takes of its allowance, once a fetch has needed it.
+    #[serde(skip)]
+    pub hold: OnceCell<Rc<Hold>>,
+}
+
+pub type Found = store::Found<Notes>;
+pub type Head = store::Head<Notes>;
+pub type Object = store::Object<Notes>;
+
+impl Notes {
+    /// Whether a later filter changed the body, so that its length and ranges are not the origin's.
+    pub fn is_recoded(&self) -> bool {
+        let mut added = self.added_by_proxy.iter().flat_map(|names| names.iter());
+        added.any(|name| name == "content-encoding" || name == "content-length")
+    }
+
+    pub fn mark_recoded(&mut self) {
+        let added = self.added_by_proxy.iter().flat_map(|names| names.iter());
+        self.added_by_proxy = Some(added.cloned().chain(["content-encoding".into()]).collect());
+    }
+}
+
+/// A stored response's freshness, as a soft purge has left it.
+pub fn freshness_of(found: &Found) -> Freshness {
+    let freshness = found.object.head.freshness;
+    found
+        .stale_since()
+        .map_or(freshness, |since| freshness.expired_at(since))
+}
+
+/// The fields that select a response and must reach the origin as the cache saw them. Any client can
+/// take a response with no content coding, whatever became of its Accept-Encoding.
+pub fn selecting(head: &Head) -> impl Iterator<Item = &str> {
+    let matters = |name: &&str| match *name {
+        DESTINATION => false,
+        "accept-encoding" => head.headers.contains("content-encoding"),
+        _ => true,
+    };
+    head.selector.fields().filter(matters)
+}
