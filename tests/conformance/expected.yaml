@@ -12,6 +12,10 @@
     - age-parse-numeric-parameter
     - age-parse-parameter
     - age-parse-prefix-twoline
+- why: >
+    RFC 9111 section 4.3.4: a 304 whose entity tag is not the stored one must not update the stored response. The test
+    sends such a 304 and expects the old response to be fresh afterwards.
+  tests: [304-etag-update-response-ETag]
 - why: Surrogate-Control is not in RFC 9111. Tenure has its standard successor, CDN-Cache-Control (RFC 9213).
   tests:
     - surrogate-fresh-cc-nostore
@@ -50,8 +54,7 @@
     before the stored Date and expects 304.
   tests: [conditional-lm-fresh-no-lm]
 - why: >
-    RFC 9111 section 3.3 makes storing parts optional. Tenure passes a 206 on and fetches the whole object in the
-    background, which the suite takes for a retry.
+    RFC 9111 section 3.3 makes storing parts optional. Tenure passes a 206 on, and later fetches the whole object.
   tests:
     - partial-store-partial-complete
     - partial-store-partial-reuse-partial

@@ -86,7 +86,7 @@ fn directive_names_match_in_any_case() {
 
 #[test]
 fn the_304_that_the_cache_asked_for_never_reaches_the_client() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_trusting(json!({}));
     let clients = [
         get("/plain"),
         get("/other-tag").header("if-none-match", "\"v0\""),

@@ -252,7 +252,7 @@ fn a_withdrawn_token_stops_working_when_its_partition_ends() {
 #[test]
 fn what_earlier_settings_shared_is_validated_by_its_entity_tag_under_stricter_ones() {
     let origin = greeting("x-caller");
-    for (lax, strict, field) in [
+    for (lax, mut strict, field) in [
         (
             json!({}),
             json!({"credential_headers": ["x-caller"]}),
@@ -290,6 +290,7 @@ fn what_earlier_settings_shared_is_validated_by_its_entity_tag_under_stricter_on
         );
         cache.send(as_user("/max-age=600")).is_stored();
         cache.send(as_user("/tagged")).is_stored();
+        strict["shortcuts"] = "assume".into();
         cache.reload(strict).unwrap();
         cache
             .get("/max-age=600")

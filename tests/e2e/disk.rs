@@ -168,8 +168,8 @@ fn what_is_private_never_reaches_the_disk_and_a_client_cannot_give_orders() {
     assert!(site.files("objects-v1").is_empty());
     site.cache
         .send(site.mirror.get("absent").header("tenure-disk", "AQA"))
-        .has_status(404)
-        .is_miss();
+        .has_status(400)
+        .because("own-field");
     Connection::open(site.sidecar.addr())
         .send(get("/pub/1").header("tenure-disk", "AQA"))
         .has_status(403);

@@ -81,7 +81,7 @@ fn waiters_never_get_the_leaders_personal_response() {
 #[test]
 fn a_cookie_set_on_a_revalidation_goes_to_that_client_alone() {
     for setting in ["bypass", "strip"] {
-        let (origin, cache) = start(json!({"set_cookie": setting}));
+        let (origin, cache) = start_trusting(json!({"set_cookie": setting}));
         origin.script(
             "/",
             [

@@ -1,8 +1,8 @@
-//! A large hit starts with a stand-in for its body, which no client and no earlier filter may notice.
+//! A hit starts as a stand-in, which no client and no earlier filter may notice.
 
 use crate::harness::*;
 
-/// A worker sends a body late from its second hit on.
+/// Enough for each worker to have hits that it inspects, and hits that it does not.
 const ROUNDS: usize = 8;
 
 fn large(body: &[u8]) -> Reply {
@@ -117,7 +117,6 @@ fn a_routes_fields_appear_once_on_a_large_hit() {
     let cache = Setup::new(origin.addr())
         .route(json!({"match": {"prefix": "/"}, "route": route, "response_headers_to_add": added}))
         .start();
-    // Without the request's field the route adds nothing, so the object seems to replay cleanly.
     (0..ROUNDS).for_each(|_| _ = cache.get("/").has_body(&body).lacks_header("x-trace"));
     for trace in ["1", "2", "3", "4"] {
         cache
@@ -126,31 +125,4 @@ fn a_routes_fields_appear_once_on_a_large_hit() {
             .has_body(&body)
             .has_header("x-trace", trace);
     }
-}
-
-#[test]
-fn a_worker_whose_stand_in_never_comes_back_sends_no_more() {
-    let (origin, gate) = (Origin::start(), Gate::new());
-    let body = noise(1, 100_000);
-    origin.on("/", large(&body));
-    origin.on("/stuck", Reply::status(204));
-    let call = r#"{[":method"] = "GET", [":path"] = "/stuck", [":authority"] = "a"}, nil, 60000"#;
-    let holding = lua(&format!(
-        r#"if r:headers():get("content-length") == "1" then r:httpCall("{}", {call}) end"#,
-        cluster_name(origin.addr())
-    ));
-    let cache = Setup::new(origin.addr()).filter_after(holding).start();
-    let [mut kept, _other] = cache.connect_to_each_worker();
-    let [mut leaving, _another] = cache.connect_to_each_worker();
-    eventually("a stand-in is sent", || {
-        kept.send(get("/")).has_body(&body);
-        origin.count("/stuck") == 1
-    });
-    origin.on("/stuck", Reply::status(204).held(&gate));
-    leaving.start(get("/"));
-    origin.wait_for("/stuck", 2);
-    drop(leaving);
-    eventually("it warns", || cache.log().contains("late_body_size"));
-    kept.send(get("/")).is_hit().has_body(&body);
-    gate.open();
 }

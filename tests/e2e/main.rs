@@ -9,6 +9,7 @@ mod collapsing;
 mod conformance;
 mod crawl;
 mod credentials;
+mod differential;
 mod disk;
 mod fleet;
 mod history;

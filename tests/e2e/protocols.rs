@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 
 use flate2::read::GzDecoder;
 
+use crate::harness::filters::{add, compressor};
 use crate::harness::*;
 
 #[test]
@@ -154,15 +155,6 @@ fn a_large_upload_passes_through() {
         .has_body(&body);
 }
 
-fn compressor() -> Value {
-    json!({"name": "compressor", "typed_config": {
-        "@type": "type.googleapis.com/envoy.extensions.filters.http.compressor.v3.Compressor",
-        "compressor_library": {"name": "gzip", "typed_config": {
-            "@type": "type.googleapis.com/envoy.extensions.compression.gzip.compressor.v3.Gzip",
-        }},
-    }})
-}
-
 #[test]
 fn the_compressor_works_on_either_side() {
     let page = "<p>Some text that compresses well.</p>".repeat(3000);
@@ -192,14 +184,9 @@ fn the_compressor_works_on_either_side() {
                 });
                 response
                     .has_status(200)
-                    .check(index < 4 || response.hit(), "a hit");
-                // Envoy takes a reply that stands in for a 304 past the filters before Tenure.
-                let is_untouched = response.cache_status("fwd-status").as_deref() == Some("304")
-                    && !response.headers.has("vary");
-                if !is_untouched {
-                    response.has_header("vary", "Accept-Encoding");
-                }
-                if gzip && !is_untouched {
+                    .check(index < 4 || path == "/stale" || response.hit(), "a hit");
+                response.has_header("vary", "Accept-Encoding");
+                if gzip {
                     response.has_header("content-encoding", "gzip");
                     assert!(
                         std::io::read_to_string(GzDecoder::new(&response.body[..])).unwrap()
@@ -216,7 +203,6 @@ fn the_compressor_works_on_either_side() {
 #[test]
 fn headers_that_a_route_adds_appear_once() {
     let origin = Origin::start();
-    let add = |name, value, action| json!({"header": {"key": name, "value": value}, "append_action": action});
     let added = [
         add("x-added", "route", "APPEND_IF_EXISTS_OR_ADD"),
         add("x-both", "route", "APPEND_IF_EXISTS_OR_ADD"),
@@ -235,15 +221,17 @@ fn headers_that_a_route_adds_appear_once() {
     let stale = Reply::stale_with("stale-if-error=3600", "x");
     origin.script(
         "/",
-        [stale, Reply::status(503), Reply::not_modified()].map(from_origin),
+        [stale, Reply::status(503).body("down"), Reply::fresh("x")].map(from_origin),
     );
     let lenient = get("/").header("cache-control", "max-stale");
-    let through_the_filters = [
-        cache.get("/"),
-        cache.send(lenient.clone()),
-        cache.send(lenient),
-    ];
-    for response in &through_the_filters {
+    for response in [
+        cache.get("/").is_stored(),
+        cache.send(lenient.clone()).is_hit(),
+        cache.send(lenient).is_hit(),
+        cache.get("/").because("stale-if-error"),
+        cache.get("/").is_stored(),
+        cache.get("/").is_hit(),
+    ] {
         response
             .has_header("x-added", "route")
             .has_header("x-both", "origin, route");
@@ -252,23 +240,6 @@ fn headers_that_a_route_adds_appear_once() {
             .has_header("x-default", "origin")
             .lacks_header("x-secret");
     }
-    // Envoy sends these straight to the client, with the route's lines first.
-    for response in [
-        cache.get("/").because("stale-if-error"),
-        cache.get("/").is_revalidated(),
-    ] {
-        response
-            .has_header("x-added", "route")
-            .has_header("x-both", "route, origin");
-        response
-            .has_header("x-replaced", "route")
-            .lacks_header("x-secret");
-    }
-    cache
-        .get("/")
-        .is_hit()
-        .has_header("x-added", "route")
-        .has_header("x-both", "origin, route");
 }
 
 #[test]

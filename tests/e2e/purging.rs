@@ -110,7 +110,8 @@ fn a_soft_purge_leaves_the_body_for_a_304() {
 #[test]
 fn a_soft_purge_starts_the_stale_windows() {
     let (origin, cache) = purging_cache(json!({"stale_while_revalidate": "1m"}));
-    origin.script("/", [Reply::fresh("old"), Reply::fresh("new")]);
+    let old = Reply::fresh("old").header("etag", "\"v1\"");
+    origin.script("/", [old, Reply::fresh("new")]);
     cache.get("/").is_stored();
     cache
         .send(purge("/").header("purge-mode", "soft"))

@@ -158,7 +158,7 @@ fn an_origins_part_is_never_taken_for_the_whole() {
 
 #[test]
 fn ranges_alone_fill_the_cache() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     let part = |range: &str, body| {
         Reply::status(206)
             .body(body)

@@ -6,7 +6,7 @@ const REFRESHING: &str = "stale-while-revalidate=3600";
 
 #[test]
 fn a_stale_response_is_served_at_once_while_one_refresh_runs() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     let gate = Gate::new();
     origin.script(
         "/",
@@ -33,7 +33,7 @@ fn a_stale_response_is_served_at_once_while_one_refresh_runs() {
 
 #[test]
 fn a_refresh_outlives_its_client_and_may_be_a_304_or_large() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     let large = "large".repeat(200_000);
     for (path, refresh, body) in [
         ("/same", Reply::not_modified(), "old"),
@@ -55,7 +55,7 @@ fn a_refresh_outlives_its_client_and_may_be_a_304_or_large() {
 
 #[test]
 fn a_refresh_asks_for_the_whole_of_the_right_variant() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     let varied = |reply: Reply| reply.header("vary", "accept-language");
     origin.script(
         "/",
@@ -96,6 +96,7 @@ fn a_refresh_goes_where_a_routed_request_goes() {
             "request_headers_to_add": [{"header": {"key": "x-route", "value": "api"}}],
         }))
         .route(json!({"match": {"prefix": "/users/"}, "route": {"cluster": cluster, "regex_rewrite": regex}}))
+        .refreshing()
         .start();
     for (asked, rewritten) in [
         ("/api/items?a=1", "/v2/items"),
@@ -129,7 +130,7 @@ fn a_refresh_goes_where_a_routed_request_goes() {
 
 #[test]
 fn a_failed_refresh_keeps_the_stale_response_and_is_tried_again() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     for (path, failure) in [
         ("/error", Reply::status(503)),
         ("/closed", Reply::hang_up()),
@@ -165,7 +166,7 @@ fn a_failed_refresh_keeps_the_stale_response_and_is_tried_again() {
 
 #[test]
 fn a_refresh_that_may_not_be_shared_is_not() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_refreshing(json!({}));
     origin.script(
         "/",
         [
@@ -311,11 +312,8 @@ fn stale_if_error_covers_the_four_server_errors_and_nothing_else() {
 #[test]
 fn stale_if_error_covers_a_route_timeout() {
     let (origin, gate) = (Origin::start(), Gate::new());
-    let hurried =
-        json!({"prefix": "/", "headers": [{"name": "if-none-match", "present_match": true}]});
-    let cache = Setup::new(origin.addr())
-        .route(json!({"match": hurried, "route": {"cluster": cluster_name(origin.addr()), "timeout": "0.05s"}}))
-        .start();
+    let setup = Setup::new(origin.addr());
+    let cache = setup.clone().start();
     origin.script(
         "/",
         [
@@ -324,10 +322,10 @@ fn stale_if_error_covers_a_route_timeout() {
         ],
     );
     cache.get("/").is_stored();
-    cache
-        .send(get("/").header("if-none-match", "\"v0\""))
-        .has_body("old")
-        .because("stale-if-error");
+    let hurried = json!({"cluster": cluster_name(origin.addr()), "timeout": "0.05s"});
+    let route = json!({"match": {"prefix": "/"}, "route": hurried});
+    cache.reconfigure(setup.route(route)).unwrap();
+    cache.get("/").has_body("old").because("stale-if-error");
     gate.open();
 }
 

@@ -26,7 +26,7 @@ fn revalidation_sends_the_stored_validators_and_the_varied_fields() {
 
 #[test]
 fn a_304_updates_every_field_but_those_of_the_content() {
-    let (origin, cache) = start(json!({}));
+    let (origin, cache) = start_trusting(json!({}));
     let stored = Reply::stale("body")
         .header("x-kept", "1")
         .header("x-changed", "a")

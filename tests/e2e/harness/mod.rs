@@ -47,6 +47,19 @@ pub use setup::{Setup, address};
 pub use sidecar::{Redis, SIDECAR_TOKEN, Sidecar, tenure};
 pub use wait::{Gate, PATIENCE, eventually};
 
+/// Like [`start`], with whole fetches in the background.
+pub fn start_refreshing(settings: Value) -> (Origin, Proxy) {
+    let origin = Origin::start();
+    let setup = Setup::new(origin.addr()).settings(settings);
+    (origin, setup.refreshing().start())
+}
+
+/// Like [`start`], where even the first validation goes by the route, for scripts whose 304 needs that.
+pub fn start_trusting(mut settings: Value) -> (Origin, Proxy) {
+    settings["shortcuts"] = "assume".into();
+    start(settings)
+}
+
 /// An origin, and a cache with these settings in front of it.
 pub fn start(settings: Value) -> (Origin, Proxy) {
     let origin = Origin::start();

@@ -7,7 +7,10 @@ use std::sync::{Arc, Mutex};
 
 use super::envoy::{Tenant, WORKERS};
 use super::process::show_log;
-use super::{Connection, Envoy, Http2, Port, Request, Response, Setup, Value, eventually, get};
+use super::{
+    Connection, Envoy, Http2, Port, Request, Response, Setup, Value, cluster_name, eventually, get,
+    json,
+};
 
 /// What Envoy logs when a VM panics or traps.
 const VM_FAILURES: [&str; 3] = ["panicked at", "Function: proxy_", "Uncaught RuntimeError"];
@@ -152,7 +155,7 @@ impl Proxy {
     /// The cache's name, which starts its metrics.
     pub fn name(&self) -> String {
         let settings = self
-            .named(self.setup.lock().unwrap().clone())
+            .completed(self.setup.lock().unwrap().clone())
             .settings
             .unwrap_or_default();
         settings["name"].as_str().unwrap_or("tenure").to_owned()
@@ -185,12 +188,12 @@ impl Proxy {
 
     /// Like [`Self::reload`], for routes, clusters and filters too. Older connections keep the older filter.
     pub fn reconfigure(&self, setup: Setup) -> Result<(), String> {
-        let listener = self.named(setup.clone()).listener(&self.id, self.addr());
+        let complete = self.completed(setup.clone());
         self.envoy.set(
             &self.id,
             Tenant {
-                listener,
-                clusters: setup.clusters.clone(),
+                listener: complete.listener(&self.id, self.addr()),
+                clusters: complete.clusters,
             },
         )?;
         *self.setup.lock().unwrap() = setup;
@@ -198,9 +201,13 @@ impl Proxy {
         Ok(())
     }
 
-    fn named(&self, mut setup: Setup) -> Setup {
+    fn completed(&self, mut setup: Setup) -> Setup {
         if let (Some(Value::Object(settings)), None) = (&mut setup.settings, &setup.own_envoy) {
             settings.entry("name").or_insert(self.id.as_str().into());
+        }
+        if let (Some(settings), true) = (&mut setup.settings, setup.is_refreshing) {
+            settings["refresh"] = json!({"cluster": cluster_name(self.addr())});
+            return setup.cluster(self.addr());
         }
         setup
     }

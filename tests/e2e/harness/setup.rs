@@ -21,7 +21,10 @@ pub struct Setup {
     before: Vec<Value>,
     after: Vec<Value>,
     listener_filters: Vec<Value>,
+    network_filters: Vec<Value>,
+    buffer_limit: u32,
     edits: Vec<Edit>,
+    pub(super) is_refreshing: bool,
     /// The extra arguments of an Envoy that is not shared.
     pub(super) own_envoy: Option<Vec<String>>,
 }
@@ -37,7 +40,10 @@ impl Setup {
             before: Vec::new(),
             after: Vec::new(),
             listener_filters: Vec::new(),
+            network_filters: Vec::new(),
+            buffer_limit: BUFFER_LIMIT,
             edits: Vec::new(),
+            is_refreshing: false,
             own_envoy: None,
         };
         bare.cluster(origin)
@@ -51,13 +57,25 @@ impl Setup {
         }
     }
 
-    /// Plain Envoy, in a process of its own.
-    pub fn without_tenure(self) -> Self {
+    /// Sets `refresh.cluster` to a cluster that leads back into this listener.
+    pub fn refreshing(self) -> Self {
+        Self {
+            is_refreshing: true,
+            ..self
+        }
+    }
+
+    /// The same listener with no filter, in the shared Envoy.
+    pub fn uncached(self) -> Self {
         Self {
             settings: None,
             ..self
         }
-        .own_envoy()
+    }
+
+    /// Plain Envoy, in a process of its own.
+    pub fn without_tenure(self) -> Self {
+        self.uncached().own_envoy()
     }
 
     /// Starts an Envoy for this proxy alone, which costs seconds of CPU.
@@ -120,6 +138,20 @@ impl Setup {
         self
     }
 
+    /// For filters that hold a whole body.
+    pub fn buffer_limit(self, buffer_limit: u32) -> Self {
+        Self {
+            buffer_limit,
+            ..self
+        }
+    }
+
+    /// Adds a network filter before the HTTP connection manager.
+    pub fn network_filter(mut self, filter: Value) -> Self {
+        self.network_filters.push(filter);
+        self
+    }
+
     pub fn listener_filter(mut self, filter: Value) -> Self {
         self.listener_filters.push(filter);
         self
@@ -158,15 +190,17 @@ impl Setup {
     }
 
     pub(super) fn listener(&self, name: &str, addr: SocketAddr) -> Value {
+        let mut filters = self.network_filters.clone();
+        filters.push(json!({"name": "http", "typed_config": self.manager(name)}));
         json!({
             "name": name,
             "stat_prefix": name,
             "address": address(addr),
             "enable_reuse_port": false,
             "connection_balance_config": {"exact_balance": {}},
-            "per_connection_buffer_limit_bytes": BUFFER_LIMIT,
+            "per_connection_buffer_limit_bytes": self.buffer_limit,
             "listener_filters": self.listener_filters,
-            "filter_chains": [{"filters": [{"name": "http", "typed_config": self.manager(name)}]}],
+            "filter_chains": [{"filters": filters}],
         })
     }
 

@@ -177,13 +177,13 @@ fn a_write_that_names_over_128_groups_invalidates_its_host() {
 }
 
 #[test]
-fn a_body_over_16_mib_is_validated_in_the_foreground() {
-    let (origin, cache) = start(json!({"max_object_size": "17MiB"}));
+fn a_body_over_16_mib_is_not_fetched_in_the_background() {
+    let (origin, cache) = start_refreshing(json!({"max_object_size": "17MiB"}));
     for (path, size, is_in_background) in
         [("/most", 16 << 20, true), ("/over", (16 << 20) + 1, false)]
     {
         let stale = Reply::stale_with("stale-while-revalidate=3600", vec![1; size]);
-        origin.script(path, [stale, Reply::not_modified()]);
+        origin.script(path, [stale.without("etag"), Reply::fresh(vec![2; size])]);
         cache.get(path).is_stored();
         let response = cache.get(path);
         assert_eq!(
