@@ -5,6 +5,7 @@
 //! New ─┬─ pass ───────────────────────────────▶ Passing
 //!      ├─ write ─▶ Writing ─▶ Invalidating
 //!      ├─ purge ─▶ Purging
+//!      ├─ expected to be unstorable ─▶ Unkeyed
 //!      └─ lookup ─┬─ hit ─▶ deliver
 //!            ▲    └─ miss ─▶ each source in turn ─┬─ Asking ─▶ deliver, or the next source
 //!            └────────── Waiting ◀── collapse ────┤
@@ -22,9 +23,10 @@ use super::refresh::Refreshes;
 use super::request::{Context, Request, Sender};
 use super::sources::{self, OnReply, OnResponse, Progress, Source};
 use super::transfer::Transfer;
+use super::unkeyed::Unkeyed;
 use super::waiters::{Wait, Wakeup};
 use super::write::{self, Write, Written};
-use super::{deliver, destination};
+use super::{deliver, destination, response};
 use crate::dedup::wire::RELAY_FIELD;
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Reason};
@@ -51,6 +53,8 @@ pub enum State<H: Host> {
     Asking(Box<Fetch>, Search, OnReply<H>),
     /// The request has been forwarded.
     Fetching(Box<Fetch>, OnResponse<H>),
+    /// The same with no lookup, since its response is expected to be unstorable.
+    Unkeyed(Box<Unkeyed>),
     Receiving(Box<Transfer>),
     /// Whatever else happens to the stream is no concern of the cache's.
     Done,
@@ -158,6 +162,21 @@ impl<H: Host + 'static> Exchanges<H> {
             (State::Fetching(fetch, on_response), Event::Response { has_body }) => {
                 self.receive_response(fetch, on_response, has_body)
             }
+            (State::Unkeyed(unkeyed), Event::Response { has_body }) => {
+                let head = cache.host.headers(Side::Response);
+                match unkeyed.into_fetch(cache, &head) {
+                    Ok(fetch) => {
+                        let handle = |cache: &mut Cache<H>, fetch: &mut Fetch, has_body| {
+                            response::handle(cache, fetch, head, has_body)
+                        };
+                        self.receive_response(Box::new(fetch), Box::new(handle), has_body)
+                    }
+                    Err(status) => {
+                        cache.annotate(&status);
+                        (State::Done, Action::None)
+                    }
+                }
+            }
             (State::Writing(write), Event::Response { has_body }) => {
                 match write.on_response(cache, has_body) {
                     Written::Done => (State::Done, Action::None),
@@ -222,6 +241,15 @@ impl<H: Host + 'static> Exchanges<H> {
         }
         if has_body || !self.ready.sign(&headers, &cache.settings) {
             return self.receive(headers, has_body, None);
+        }
+        if cache.unstorable.is_expected(&headers) {
+            headers = match Unkeyed::begin(cache, headers) {
+                Ok(unkeyed) => {
+                    let state = State::Unkeyed(Box::new(unkeyed));
+                    return (state, Action::Proceed(Side::Request));
+                }
+                Err(headers) => headers,
+            };
         }
         let context = Context::read(&cache.host);
         if context.is_plain()
@@ -404,7 +432,7 @@ impl<H: Host + 'static> Exchanges<H> {
         let cache = &mut self.cache;
         fetch.progress.advance(0, !has_body);
         let handling = on_response(cache, &mut fetch, has_body);
-        if let Some(whole) = &handling.part_of {
+        if let Some(whole) = &fetch.part_of {
             self.refreshes.fetch_whole(cache, &fetch, whole);
         }
         let action = match handling.replacement {
@@ -447,7 +475,7 @@ impl<H: Host + 'static> Exchanges<H> {
                 fetch.release(cache, failure);
             }
             State::Asking(mut fetch, ..) => fetch.release(cache, Failure::Unfinished),
-            State::Writing(_) | State::Passing(_) => {
+            State::Writing(_) | State::Passing(_) | State::Unkeyed(_) => {
                 if cache.host.is_redirected() {
                     self.redirects.note(&cache.host, None);
                 }

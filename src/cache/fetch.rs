@@ -57,10 +57,18 @@ pub struct Fetch {
     pub refusal: Option<Reason>,
     /// A field for which the response was refused, since the route was known to set it.
     pub watched: Option<String>,
+    pub part_of: Option<Whole>,
     pub asked: Option<Asked>,
     /// The answer, once the response has come.
     pub lease: Option<Lease>,
     pub progress: Progress,
+}
+
+/// A storable object of which the response was a part.
+pub struct Whole {
+    pub length: u64,
+    /// A request for all of it might get it compressed.
+    pub may_be_coded: bool,
 }
 
 pub struct Progress {
@@ -133,6 +141,7 @@ impl Fetch {
             endpoint_fields: Vec::new(),
             refusal: None,
             watched: None,
+            part_of: None,
             asked: None,
             lease: None,
             progress: Progress {

@@ -7,6 +7,7 @@ use super::notes::Notes;
 use super::provenance::Fingerprints;
 use super::request::Request;
 use super::routes::RouteFacts;
+use super::unstorable::Unstorable;
 use crate::config::Settings;
 use crate::http::status::CacheStatus;
 use crate::policy::Tuning;
@@ -22,6 +23,7 @@ pub struct Cache<H: Host> {
     pub allowances: Allowances,
     pub routes: RouteFacts,
     pub destinations: Destinations,
+    pub unstorable: Unstorable,
     pub leases: Option<Leases>,
     pub metrics: Metrics,
     /// Counts this worker's hits, and wraps around.
@@ -48,6 +50,7 @@ impl<H: Host> Cache<H> {
             allowances: Allowances::new(&settings),
             routes: RouteFacts::default(),
             destinations: Destinations::default(),
+            unstorable: Unstorable::default(),
             leases: Leases::join(&host, &settings)?,
             metrics: Metrics::new(&host, settings.cache_name()),
             hits: 0,

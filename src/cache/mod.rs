@@ -33,6 +33,8 @@ mod routes;
 mod sources;
 mod transfer;
 mod tuning;
+mod unkeyed;
+mod unstorable;
 mod waiters;
 mod worker;
 mod write;

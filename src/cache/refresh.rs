@@ -4,13 +4,12 @@
 use rustc_hash::FxHashMap;
 
 use super::confirm::{self, Answer, Updates};
-use super::fetch::{Failure, Fetch, claim_until};
+use super::fetch::{Failure, Fetch, Whole, claim_until};
 use super::fill;
 use super::instance::Cache;
 use super::lookup::{Hit, Miss};
 use super::loopback::{self, Outcome};
 use super::request::Request;
-use super::response::Whole;
 use super::reuse::Validation;
 use super::waiters::Wakeup;
 use crate::config::MIB;

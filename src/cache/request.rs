@@ -15,7 +15,7 @@ use crate::proxy::{Host, Route, edits};
 use crate::store::Key;
 
 /// Roughly what the state of a request takes beside its text.
-const STATE_BYTES: usize = 1024;
+pub const STATE_BYTES: u64 = 1024;
 
 /// A request with this field has its key shown in `Cache-Status`.
 pub const DEBUG_FIELD: &str = "tenure-debug";
@@ -170,8 +170,8 @@ impl Request {
     /// Whether it may be kept beyond the event in hand.
     pub fn is_allowed(&mut self, allowance: &Allowance) -> bool {
         if self.hold.is_none() {
-            let bytes = STATE_BYTES + self.headers.byte_size() + key::length(&self.key);
-            self.hold = allowance.hold(bytes as u64).map(Rc::new);
+            let bytes = self.headers.byte_size() + key::length(&self.key);
+            self.hold = allowance.hold(STATE_BYTES + bytes as u64).map(Rc::new);
         }
         self.hold.is_some()
     }

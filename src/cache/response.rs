@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::fetch::{Asking, Failure, Fetch, is_origin_error, is_withdrawal};
+use super::fetch::{Asking, Failure, Fetch, Whole, is_origin_error, is_withdrawal};
 use super::fill::{self, Capture, Pending, Update};
 use super::instance::Cache;
 use super::notes::{Found, Head, freshness_of, selecting};
@@ -25,14 +25,6 @@ pub struct Handling {
     pub replacement: Option<Response>,
     pub filling: Filling,
     pub cut: Option<Cut>,
-    pub part_of: Option<Whole>,
-}
-
-/// A storable object of which the response was a part.
-pub struct Whole {
-    pub length: u64,
-    /// A request for all of it might get it compressed.
-    pub may_be_coded: bool,
 }
 
 /// How far a response has come on its way to the store.
@@ -75,7 +67,6 @@ impl Handling {
         replacement: None,
         filling: Filling::Nothing,
         cut: None,
-        part_of: None,
     };
 
     fn replacing(response: Response, filling: Filling) -> Self {
@@ -126,7 +117,7 @@ pub fn handle<H: Host>(
     } else if fetch.request.is_head() {
         learn_from_head(cache, fetch, &response, now)
     } else {
-        begin_capture(cache, fetch, &response, has_body, &mut handling.part_of)
+        begin_capture(cache, fetch, &response, has_body, now)
     };
     let status = status_after(cache, fetch, &response, outcome.as_ref().err().copied());
     if let Ok(filling) = outcome {
@@ -354,9 +345,8 @@ pub fn begin_capture<H: Host>(
     fetch: &mut Fetch,
     received: &Headers,
     has_body: bool,
-    part_of: &mut Option<Whole>,
+    now: Millis,
 ) -> Result<Filling, Reason> {
-    let now = cache.host.now();
     let whole = range::whole_of(received);
     if let Some((whole, false)) = &whole
         && let Some(stale) = fetch.confirmed_by(whole).cloned()
@@ -376,7 +366,7 @@ pub fn begin_capture<H: Host>(
         // A whole response that ranges cannot be cut from is not worth fetching for them.
         let can_be_cut = fetch.miss.reason != Some(Reason::Chain) && !head.notes.is_recoded();
         if can_be_cut && fetch.request.headers.contains("range") {
-            *part_of = Some(Whole {
+            fetch.part_of = Some(Whole {
                 length,
                 may_be_coded: head.selector.has("accept-encoding"),
             });

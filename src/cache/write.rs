@@ -103,9 +103,10 @@ impl Write {
         };
         let ticket = cache.store.ticket(&request.key);
         let miss = Miss::new(Forward::Method, None);
-        let mut fetch = Box::new(Fetch::new(request, miss, ticket, cache.host.now()));
+        let now = cache.host.now();
+        let mut fetch = Box::new(Fetch::new(request, miss, ticket, now));
         fetch.is_routed = true;
-        let outcome = response::begin_capture(cache, &mut fetch, response, has_body, &mut None);
+        let outcome = response::begin_capture(cache, &mut fetch, response, has_body, now);
         let refusal = outcome.as_ref().err().copied();
         let status = CacheStatus {
             forward_status: None,

@@ -48,7 +48,7 @@ impl Exchange<'_> {
     ) -> Result<Storable, Reason> {
         let status = self.response.status().ok_or(Reason::Status)?;
         let directives = ResponseDirectives::of(self.response);
-        self.check_shareable(status, &directives)?;
+        check_directives(self.response, status, &directives)?;
         let initial_age = initial_age(self.response, self.requested, self.received);
         let stated = stated_by(&directives, self.response, self.received, initial_age);
         let terms = sharing::terms(requester, &stated);
@@ -85,28 +85,6 @@ impl Exchange<'_> {
             selector,
             tags,
             freshness,
-        })
-    }
-
-    fn check_shareable(&self, status: u16, directives: &ResponseDirectives) -> Result<(), Reason> {
-        let content_type = self.response.get("content-type").unwrap_or_default();
-        let is_stream = [
-            "text/event-stream",
-            "multipart/x-mixed-replace",
-            "application/grpc",
-        ]
-        .iter()
-        .any(|kind| starts_with_ignoring_case(content_type, kind));
-        Err(match status {
-            _ if is_stream => Reason::EventStream,
-            206 => Reason::Partial,
-            // These answer one request's conditions or conduct (RFC 6585), not its URL.
-            ..200 | 304 | 407 | 412 | 416 | 417 | 428 | 429 | 431 | 511 | 600.. => Reason::Status,
-            // RFC 9111 section 5.2.2.3: must-understand replaces no-store for known statuses.
-            _ if directives.must_understand && !is_understood(status) => Reason::Status,
-            _ if directives.no_store && !directives.must_understand => Reason::NoStore,
-            _ if directives.private => Reason::Private,
-            _ => return Ok(()),
         })
     }
 
@@ -186,6 +164,38 @@ impl Exchange<'_> {
         };
         Ok(by_rule.map(Millis::from).or_else(adaptive).unwrap_or(0))
     }
+}
+
+/// The part of the judgement that holds whoever asked, and whatever the settings are.
+pub(crate) fn check_shareable(response: &Headers) -> Result<(), Reason> {
+    let status = response.status().ok_or(Reason::Status)?;
+    check_directives(response, status, &ResponseDirectives::of(response))
+}
+
+fn check_directives(
+    response: &Headers,
+    status: u16,
+    directives: &ResponseDirectives,
+) -> Result<(), Reason> {
+    let content_type = response.get("content-type").unwrap_or_default();
+    let is_stream = [
+        "text/event-stream",
+        "multipart/x-mixed-replace",
+        "application/grpc",
+    ]
+    .iter()
+    .any(|kind| starts_with_ignoring_case(content_type, kind));
+    Err(match status {
+        _ if is_stream => Reason::EventStream,
+        206 => Reason::Partial,
+        // These answer one request's conditions or conduct (RFC 6585), not its URL.
+        ..200 | 304 | 407 | 412 | 416 | 417 | 428 | 429 | 431 | 511 | 600.. => Reason::Status,
+        // RFC 9111 section 5.2.2.3: must-understand replaces no-store for known statuses.
+        _ if directives.must_understand && !is_understood(status) => Reason::Status,
+        _ if directives.no_store && !directives.must_understand => Reason::NoStore,
+        _ if directives.private => Reason::Private,
+        _ => return Ok(()),
+    })
 }
 
 /// What the origin has said of a response that arrived at `received`.

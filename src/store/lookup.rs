@@ -6,12 +6,13 @@ use super::bans::Fate;
 use super::copies::Copy;
 use super::index::Snapshot;
 use super::object::{of_generation, shared_body, split_head};
-use super::page::{Page, kind};
+use super::page::{MarkKind, Page, kind};
 use super::{
     Address, Entry, Found, Head, Key, Notes, Object, Proof, Sha256, SharedData, Store, Ticket,
     Version,
 };
-use crate::http::Headers;
+use crate::http::{Headers, Url};
+use crate::time::Millis;
 
 /// How often a lookup starts over because an entry's slot was no longer its own.
 const RESTARTS: usize = 3;
@@ -59,6 +60,31 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         let (snapshot, ticket) = self.read_page(self.address(key));
         self.looked_at = Some(snapshot);
         ticket
+    }
+
+    /// A ticket for a URL to which no rule adds anything, if no route has stored it or is fetching it.
+    /// Also tells whether its responses could not be stored lately.
+    pub(crate) fn vacancy(&mut self, url: &Url, now: Millis) -> Option<(Ticket, bool)> {
+        let key = self.plain_key_hash(url);
+        let (Snapshot { page, .. }, ticket) = self.read_page(Address {
+            key,
+            ..Address::default()
+        });
+        let has = |kind| {
+            page.marks
+                .iter()
+                .any(|mark| mark.is(kind, key) && now < mark.value)
+        };
+        let is_taken = page.objects().any(|entry| entry.address.key == key) || has(MarkKind::Claim);
+        (!is_taken).then(|| (ticket, has(MarkKind::Pass)))
+    }
+
+    /// A ticket of [`Store::vacancy`], for one key of its URL.
+    pub(crate) fn narrow(&self, ticket: Ticket, key: &Key) -> Ticket {
+        Ticket {
+            address: self.address(key),
+            ..ticket
+        }
     }
 
     fn read_page(&mut self, address: Address) -> (Snapshot, Ticket) {

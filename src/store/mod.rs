@@ -36,6 +36,7 @@ pub(crate) use self::shared::if_present;
 pub use self::shared::{Contention, Place, SharedData, Version};
 use self::sweep::Control;
 pub use self::write::{Fetched, SHARED_BODY_MIN, Stored, charge_for};
+use crate::http::Url;
 use crate::http::vary::Selector;
 use crate::policy::Tuning;
 use crate::time::Millis;
@@ -214,6 +215,10 @@ impl<D: SharedData, N: Notes> Store<D, N> {
             partition: self.hash(&key.partition) as u32,
             ..Address::default()
         }
+    }
+
+    fn plain_key_hash(&self, url: &Url) -> u64 {
+        self.hash((url, &[0u8; 0][..]))
     }
 
     fn variant_address(&self, resource: Address, selector: &Selector) -> Address {

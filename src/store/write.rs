@@ -246,10 +246,6 @@ impl<D: SharedData, N: Notes> Store<D, N> {
         })
     }
 
-    fn plain_key_hash(&self, url: &Url) -> u64 {
-        self.hash((url, &[0u8; 0][..]))
-    }
-
     fn invalidate_as(&mut self, key: u64, fate: Fate) -> Result<(), Contention> {
         self.index.edit(self.index.page_of(key), |page| {
             let is_covered = |entry: &Entry| entry.kind == kind::OBJECT && entry.address.key == key;

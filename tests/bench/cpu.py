@@ -205,11 +205,15 @@ def main() -> None:
     print("| Case | A, requests per CPU second | B | A / B, median (range) | A's CPU / B's |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for case in options.cases or CASES:
+        compared = None
         for title, ours, theirs in CASES[case]():
             if options.against:
+                if ours == compared:
+                    continue
+                compared = ours
                 theirs = replace(ours, name=Path(options.against).name, filters=with_code(ours, options.against))
             compare(title, [ours, theirs], cores[-1], options)
-            if options.first or options.against:
+            if options.first:
                 break
 
 

@@ -61,6 +61,7 @@ fn put<H: Host>(cache: &mut Cache<H>, fetch: &mut Fetch, pending: Pending) -> Re
     let now = cache.host.now();
     let stored = cache.store.put(fetched, fetch.turn.claim(), now)?;
     fetch.turn = Turn::Alone;
+    cache.unstorable.end_streak(&fetch.request.headers);
     cache.metrics.count(Metric::Stores);
     if stored.body_was_held && is_new_body {
         cache.metrics.add(Metric::BytesNotStored, length);
@@ -106,5 +107,8 @@ pub fn refuse<H: Host>(cache: &mut Cache<H>, fetch: &mut Fetch, reason: Reason) 
         Status if fetch.miss.is_refresh => Failure::Passing,
         _ => Failure::Lasting,
     };
+    if matches!(reason, NoStore | Private) {
+        cache.unstorable.count(&fetch.request.headers);
+    }
     fetch.release(cache, failure);
 }

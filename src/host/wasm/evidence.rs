@@ -50,6 +50,8 @@ pub enum Fault {
     EditReroutes,
 }
 
+const FAULTS: usize = Fault::EditReroutes as usize + 1;
+
 /// A Bloom filter of what earlier filters may act on: the names of request fields, and content types.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Features([u64; 16]);
@@ -114,7 +116,7 @@ pub struct Findings {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Known {
     /// Until when each [`Fault`] counts.
-    faults: [Millis; 5],
+    faults: [Millis; FAULTS],
     features: Features,
     /// When a whole response last showed its features.
     inspected: Option<Millis>,
@@ -189,8 +191,8 @@ pub struct Chain {
     known: FxHashMap<RouteId, Known>,
     local: FxHashMap<RouteId, Local>,
     stamp: Option<Version>,
-    /// Spares every hit a search for [`Fault::EmptiesReplies`].
-    pub has_emptied_replies: bool,
+    /// Which faults any route has had, which spares a hit the search for its own.
+    faults: [bool; FAULTS],
 }
 
 impl Chain {
@@ -202,8 +204,12 @@ impl Chain {
         let record: Vec<(RouteId, Known)> = data.record(RECORD).unwrap_or_default();
         self.known = record.into_iter().collect();
         self.local.retain(|route, _| self.known.contains_key(route));
-        let empties = |known: &Known| known.has(Fault::EmptiesReplies, 0);
-        self.has_emptied_replies = self.known.values().any(empties);
+        let has_had = |at: usize| {
+            self.known
+                .values()
+                .any(|known| known.faults.get(at) > Some(&0))
+        };
+        self.faults = std::array::from_fn(has_had);
     }
 
     pub fn learn(
@@ -235,6 +241,10 @@ impl Chain {
     pub fn has(&self, route: RouteId, fault: Fault, now: Millis) -> bool {
         let known = self.known.get(&route);
         known.is_some_and(|known| known.has(fault, now))
+    }
+
+    pub fn has_anywhere(&self, fault: Fault) -> bool {
+        self.faults.get(fault as usize) == Some(&true)
     }
 
     pub fn has_seen(&self, route: RouteId, features: &Features) -> bool {

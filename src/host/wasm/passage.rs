@@ -4,8 +4,6 @@
 //! filters, although the stored response has had their work. So a hit begins as a stand-in, and when
 //! that comes back through this filter its head and body become the stored ones.
 
-use std::rc::Rc;
-
 use proxy_wasm::types::MapType;
 use rustc_hash::FxHashMap;
 
@@ -23,8 +21,10 @@ use crate::store::Queue;
 use crate::time::Millis;
 
 const STAND_IN: &[u8] = b"\n";
-/// The marker, and the status, length and type that Envoy gives every local reply.
-const STAND_IN_FIELDS: usize = 4;
+/// The status, length and type that Envoy gives every local reply.
+const STAND_IN_FIELDS: usize = 3;
+/// As [`Headers::encode`] writes none.
+const NO_FIELDS: &[u8] = &[0; 4];
 /// A longer body is cut off rather than read to its end, when its client is to have a 304 instead.
 const MAX_DISCARDED: u64 = MIB;
 
@@ -58,7 +58,6 @@ pub struct Passage {
     late_body_size: u64,
     cache_name: String,
     credential_headers: Vec<String>,
-    stand_in_fields: Vec<u8>,
     chain: Chain,
     streams: FxHashMap<StreamId, Stream>,
     /// Where a held head is told to go on.
@@ -80,7 +79,6 @@ impl Passage {
             late_body_size: settings.late_body_size.0,
             cache_name: settings.cache_name().to_owned(),
             credential_headers: settings.credential_headers.clone(),
-            stand_in_fields: Headers::from([(MARKER, "1")]).encode(),
             chain: Chain::default(),
             streams: FxHashMap::default(),
             queue: None,
@@ -148,12 +146,13 @@ impl Passage {
         let mut head = response.headers();
         let is_altered = seen.status() != Some(200)
             || seen.get("content-type") != Some(b"text/plain")
-            || seen.number("content-length") != Some(self.stand_in(&response).len() as u64)
+            || seen.number("content-length")
+                != Some(self.stand_in(&mut response.body.clone()).len() as u64)
             || restore::names(&returned.by_others)
                 .iter()
                 .any(|name| !restore::is_listed(name.as_bytes(), added.unwrap_or_default()));
         if !is_rerouted && !returned.is_empty() {
-            let fresh = returned.fresh(&head, added, &stream::headers(Side::Request));
+            let fresh = returned.fresh(&head, added, || stream::headers(Side::Request));
             restore::renew(&mut head, added, &fresh);
         }
         stream::set_response_head(&head.encode());
@@ -300,7 +299,9 @@ impl Passage {
 impl Passage {
     pub fn evidence(&mut self, route: &Route, shortcut: Shortcut) -> Evidence {
         match shortcut {
-            Shortcut::Answer if !self.chain.has_emptied_replies => return Evidence::For,
+            Shortcut::Answer if !self.chain.has_anywhere(Fault::EmptiesReplies) => {
+                return Evidence::For;
+            }
             Shortcut::Answer | Shortcut::EditRequest { .. } => {}
             _ if self.shortcuts == Shortcuts::Never => return Evidence::Against,
             Shortcut::Call => return Evidence::For,
@@ -397,22 +398,25 @@ impl Passage {
         self.stream(id).inspection.insert(inspection)
     }
 
-    fn stand_in(&self, response: &Response) -> Body {
-        if response.body.is_empty() || response.body.len() as u64 >= self.late_body_size {
-            Body::whole(Rc::new(STAND_IN.to_vec()))
+    fn stand_in<'a>(&self, body: &'a mut Body) -> &'a [u8] {
+        if body.is_empty() || body.len() as u64 >= self.late_body_size {
+            STAND_IN
         } else {
-            response.body.clone()
+            body.next_chunk(usize::MAX)
         }
     }
 
     pub fn respond(&mut self, id: StreamId, response: Response) {
-        if self.late_body_size == 0 {
-            abi::reply(200, &self.stand_in_fields, STAND_IN);
+        let mut body = response.body.clone();
+        let stand_in = self.stand_in(&mut body);
+        let may_be_changed = self.chain.has_anywhere(Fault::ChangesReplies);
+        let state = self.stream(id);
+        if may_be_changed || state.inspection.is_some() {
+            abi::reply(200, &Headers::from([(MARKER, "1")]).encode(), stand_in);
         } else {
-            let mut body = self.stand_in(&response);
-            abi::reply(200, &self.stand_in_fields, body.next_chunk(usize::MAX));
+            abi::reply(200, NO_FIELDS, stand_in);
         }
-        self.stream(id).awaited = Some(response);
+        state.awaited = Some(response);
     }
 
     pub fn respond_instead(&mut self, id: StreamId, response: Response, has_body: bool) -> Flow {

@@ -6,7 +6,8 @@
 use crate::http::Headers;
 use crate::http::fields::{self, is_of_caching, split};
 
-/// The stand-in's only field. Envoy puts the route's before it, and all others after it.
+/// Envoy puts a route's fields before those of a local reply, and all others after them. A stand-in
+/// has this field only where that must be told, since each costs a hit 5%.
 pub const MARKER: &str = "tenure";
 
 /// A stand-in's head as it has come back.
@@ -18,8 +19,8 @@ pub struct Returned {
 
 impl Returned {
     pub fn split(seen: &Headers) -> Self {
-        let is_marker = |(name, _): (&[u8], &[u8])| name == MARKER.as_bytes();
-        let before = seen.iter().position(is_marker).unwrap_or(0);
+        let position = |wanted: &str| seen.iter().position(|(name, _)| name == wanted.as_bytes());
+        let before = position(MARKER).or(position("content-length")).unwrap_or(0);
         let counts = |&(name, _): &(&[u8], &[u8])| {
             name != b":status" && name != MARKER.as_bytes() && !is_of_the_body(name)
         };
@@ -35,7 +36,16 @@ impl Returned {
 
     /// The lines that count for this request. Those of a later filter do if they echo the request, or
     /// if the cache dropped its earlier ones for doing so.
-    pub fn fresh(&self, head: &Headers, added: Option<&[String]>, request: &Headers) -> Headers {
+    pub fn fresh(
+        &self,
+        head: &Headers,
+        added: Option<&[String]>,
+        request: impl FnOnce() -> Headers,
+    ) -> Headers {
+        if self.by_others.is_empty() {
+            return self.by_route.clone();
+        }
+        let request = &request();
         let was_dropped = |name: &[u8]| {
             is_listed(name, added.unwrap_or_default()) && head.iter().all(|(own, _)| own != name)
         };
