@@ -107,7 +107,7 @@ pub fn variables_read(settings: &Settings) -> Vec<String> {
     // This cannot fail: every variable is found, and holds a valid token.
     let _ = settings.clone().read_secrets(&|name| {
         names.borrow_mut().push(name.to_owned());
-        Some("stand-in".into())
+        Some("placeholder".into())
     });
     names.into_inner()
 }
