@@ -41,6 +41,7 @@ e2e: wasm ## Run the real-Envoy tests (ONLY=name for some, ENVOY_VERSION=1.36.2 
 
 lint: ## Check formatting, and run Clippy and the script linters
 	cargo fmt --check
+	rustfmt --check --edition 2024 src/cache/sources/*.rs # A macro declares these.
 	cargo clippy --locked --all-targets -- -D warnings
 	.ci/wasm-cargo clippy --locked --lib --example probe -- -D warnings
 	.ci/lint

@@ -278,3 +278,85 @@ fn a_zero_timeout_turns_collapsing_off() {
     finish_all(requests);
     cache.get("/").is_hit();
 }
+
+#[test]
+fn waiters_stay_with_a_fetch_that_makes_progress() {
+    let (origin, cache) = start(json!({"collapse_timeout": "2s"}));
+    let gates = [(); 12].map(|()| Gate::new());
+    let dribbling = (1..)
+        .zip(&gates)
+        .fold(Reply::fresh("thirteen byte"), |reply, (offset, gate)| {
+            reply.held_at(offset, gate)
+        });
+    origin.on("/", dribbling);
+    let (mut leader, waiters) = leader_and_waiters(&origin, &cache, 10);
+    // Together these outlast the time-out, and the claim as it was first made.
+    for gate in gates {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        gate.open();
+    }
+    leader.finish();
+    for response in finish_all(waiters) {
+        response.has_body("thirteen byte");
+    }
+    assert_eq!(origin.count("/"), 1);
+}
+
+#[test]
+fn one_waiter_takes_over_from_a_client_that_stalls() {
+    let (origin, cache) = patient_cache();
+    let body = noise(1, 12 << 20);
+    origin.on("/", Reply::fresh(&body));
+    let mut stalled = cache.start(get("/"));
+    stalled.head();
+    let waiters = cache.start_all(vec![get("/"); 4]).into_iter();
+    let readers = waiters.map(|mut waiter| std::thread::spawn(move || waiter.finish()));
+    for reader in Vec::from_iter(readers) {
+        reader.join().unwrap().has_body(&body);
+    }
+    assert_eq!(origin.count("/"), 2);
+    stalled.finish().has_body(&body);
+}
+
+#[test]
+fn one_waiter_takes_over_from_an_origin_that_says_nothing() {
+    let (origin, cache) = start(json!({"collapse_timeout": "2s"}));
+    let gate = Gate::new();
+    origin.script(
+        "/",
+        [Reply::fresh("late").held(&gate), Reply::fresh("prompt")],
+    );
+    let (_leader, waiters) = leader_and_waiters(&origin, &cache, 20);
+    for response in finish_all(waiters) {
+        response.has_body("prompt");
+    }
+    assert_eq!(origin.count("/"), 2);
+    gate.open();
+}
+
+#[test]
+fn a_page_among_many_private_ones_is_stored_at_once_and_draws_no_crowd() {
+    let (origin, cache) = patient_cache();
+    origin.handle(|_| Reply::ok("mine").cache_control("private"));
+    let private_ones = |first: u32| {
+        for n in first..first + 140 {
+            cache
+                .get(&format!("/api/{n}"))
+                .has_cache_status("fwd", "uri-miss")
+                .because("private");
+        }
+    };
+    private_ones(0);
+    origin.on("/api/shared", Reply::fresh("shared"));
+    cache.get("/api/shared").is_stored();
+    (0..2).for_each(|_| _ = cache.get("/api/shared").is_hit());
+
+    private_ones(1000);
+    let gate = Gate::new();
+    origin.on("/api/hot", Reply::fresh("hot").held(&gate));
+    let crowd = cache.start_all(vec![get("/api/hot"); 50]);
+    gate.open();
+    finish_all(crowd);
+    // The first on each worker, and one that leads the rest.
+    assert!((2..=3).contains(&origin.count("/api/hot")));
+}

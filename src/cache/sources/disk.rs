@@ -18,6 +18,7 @@ use crate::time::{MINUTE, Millis, SECOND};
 /// How long an order is good for, which allows for the two clocks to differ.
 const ORDER_LIFETIME: Millis = 5 * MINUTE;
 
+#[derive(Default)]
 pub struct Disk;
 
 impl<H: Host> Source<H> for Disk {

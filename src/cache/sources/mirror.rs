@@ -19,6 +19,7 @@ use crate::http::{Headers, Reason, Url};
 use crate::proxy::metrics::Metric;
 use crate::proxy::{Evidence, Host, Shortcut, link};
 
+#[derive(Default)]
 pub struct Mirror;
 
 impl<H: Host> Source<H> for Mirror {

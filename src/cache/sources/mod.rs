@@ -1,25 +1,27 @@
 //! Where a miss is answered from. Each source is offered the miss in turn, until one takes it.
 
-mod call;
-mod disk;
-mod mirror;
-mod neighbour;
-mod origin;
-mod peer;
-
 mod source;
 mod summaries;
 
 pub use self::source::{OnReply, OnResponse, Progress, Source};
 use crate::proxy::Host;
 
-pub fn all<H: Host + 'static>() -> Vec<Box<dyn Source<H>>> {
-    vec![
-        Box::new(disk::Disk),
-        Box::new(peer::Peer::default()),
-        Box::new(neighbour::Neighbours::default()),
-        Box::new(mirror::Mirror),
-        Box::new(call::Call::default()),
-        Box::new(origin::Origin),
-    ]
+/// Declares each source's file, and gives the sources in this order.
+macro_rules! sources {
+    ($($file:ident::$source:ident,)*) => {
+        $(mod $file;)*
+
+        pub fn all<H: Host + 'static>() -> Vec<Box<dyn Source<H>>> {
+            vec![$(Box::new(<$file::$source>::default()),)*]
+        }
+    };
+}
+
+sources! {
+    disk::Disk,
+    peer::Peer,
+    neighbour::Neighbours,
+    mirror::Mirror,
+    call::Call,
+    origin::Origin,
 }

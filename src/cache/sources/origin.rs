@@ -13,6 +13,7 @@ use crate::proxy::{Evidence, Host, Shortcut, Side, edits};
 use crate::store::Turn;
 use crate::tier;
 
+#[derive(Default)]
 pub struct Origin;
 
 impl<H: Host> Source<H> for Origin {

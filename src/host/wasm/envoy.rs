@@ -159,10 +159,10 @@ impl Host for Envoy {
     }
 
     fn set_headers(&self, side: Side, headers: &Headers) {
-        if side == Side::Response {
-            self.passage(|passage, id| passage.note_head(id, headers));
-        }
         abi::set_map(self.edited(side), &headers.encode());
+        if side == Side::Response {
+            self.passage(Passage::note_head);
+        }
     }
 
     fn add_header(&self, side: Side, name: &str, value: &[u8]) {

@@ -158,7 +158,7 @@ impl Passage {
         stream::set_response_head(&head.encode());
         let state = self.stream(id);
         if let Some(inspection) = &mut state.inspection {
-            inspection.head = head;
+            inspection.head = stream::headers(Side::Response);
             let findings = &mut inspection.findings;
             findings
                 .faults
@@ -327,9 +327,10 @@ impl Passage {
         self.stream(id).routing = Routing::Steered;
     }
 
-    pub fn note_head(&mut self, id: StreamId, head: &Headers) {
+    /// After the response's head has been replaced. Envoy may have joined some of its lines.
+    pub fn note_head(&mut self, id: StreamId) {
         if let Some(inspection) = self.inspection(id) {
-            inspection.head = head.clone();
+            inspection.head = stream::headers(Side::Response);
         }
     }
 
@@ -440,7 +441,7 @@ impl Passage {
         };
         restore::renew(&mut head, added, &restore::added_to(&replaced, is_known));
         stream::set_response_head(&head.encode());
-        self.note_head(id, &head);
+        self.note_head(id);
         if has_body {
             self.stream(id).body = Some(response.body);
         }

@@ -296,3 +296,36 @@ fn the_lease_promise_holds_through_the_tier_with_two_sidecars_on_redis() {
     .keep_the_promise();
     assert!(fleet.total("peer_requests") > 0);
 }
+
+#[test]
+fn a_node_goes_to_the_origin_until_a_peer_is_healthy() {
+    let (origin, peer) = (echoing_origin(), Origin::start());
+    let sidecar = Sidecar::start(json!({}));
+    peer.handle(|_| Reply::status(503));
+    let cluster = format!("c{}", peer.addr().port());
+    let ring = format!("ring-{cluster}");
+    let to_owner =
+        json!({"prefix": "/", "headers": [{"name": "tenure-to", "present_match": true}]});
+    let node = Setup::new(origin.addr())
+        .cluster(sidecar.addr())
+        .raw_cluster(json!({
+            "name": ring,
+            "load_assignment": {"cluster_name": ring, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(peer.addr())}}]}]},
+            "common_lb_config": {"healthy_panic_threshold": {"value": 0}, "update_merge_window": "0s"},
+            "health_checks": [{
+                "http_health_check": {"path": "/health"},
+                "interval": "0.1s", "no_traffic_interval": "0.1s", "timeout": "30s", "unhealthy_threshold": 1, "healthy_threshold": 1,
+            }],
+        }))
+        .route(json!({"match": to_owner, "route": {"cluster": ring}}))
+        .settings(json!({"sidecar": sidecar.setting(), "tier": {"cluster": cluster}, "shortcuts": "assume"}))
+        .start();
+    for path in ["/1", "/2", "/3", "/4"] {
+        node.get(path).is_stored().has_body(path);
+    }
+    peer.handle(|_| Reply::ok("from the peer"));
+    let mut paths = (0..).map(|n| format!("/later/{n}"));
+    eventually("the peer is asked", || {
+        node.get(&paths.next().unwrap()).has_status(200).text() == "from the peer"
+    });
+}

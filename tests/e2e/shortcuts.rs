@@ -1,0 +1,239 @@
+//! When Tenure replaces a 304 or asks a cluster directly, and what it does without the evidence for that.
+
+use crate::harness::filters::{self, add, http_filter};
+use crate::harness::*;
+
+const OLD: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+
+/// Answers any request that names its validator with 304, and one for a range with the first byte.
+fn site(cache_control: &'static str, ranges: &'static str) -> Origin {
+    let origin = Origin::start();
+    origin.handle(move |request| {
+        let reply = |status| {
+            Reply::status(status)
+                .cache_control(cache_control)
+                .header("etag", "\"1\"")
+                .header("last-modified", OLD)
+        };
+        if request.headers.has("if-none-match") {
+            return reply(304);
+        }
+        let reply = match request.headers.has("range") {
+            true => reply(206).header("content-range", "bytes 0-0/8").body("p"),
+            false => reply(200).header("age", "200").body("pin=1234"),
+        };
+        let reply = reply.header("accept-ranges", ranges);
+        match request.path() {
+            "/untyped" => reply,
+            _ => reply.header("content-type", "text/plain"),
+        }
+    });
+    origin
+}
+
+fn marking() -> Value {
+    let mutations =
+        json!({"response_mutations": [{"append": add("x-marked", "1", "ADD_IF_ABSENT")}]});
+    http_filter(
+        "header_mutation.v3.HeaderMutation",
+        json!({"mutations": mutations}),
+    )
+}
+
+#[test]
+fn in_a_plain_chain_every_validation_has_both_conditions_and_all_but_the_first_take_the_route() {
+    let origin = site("no-cache", "none");
+    let cache = Setup::new(origin.addr()).start();
+    cache.get("/").is_stored();
+    for round in 0..6 {
+        cache.get("/").is_revalidated().has_body("pin=1234");
+        let asked = origin.last("/");
+        assert_eq!(
+            ["if-none-match", "if-modified-since"].map(|name| asked.value(name)),
+            ["\"1\"", OLD]
+        );
+        assert_eq!(asked.headers.has("x-request-id"), round > 0);
+    }
+    assert_eq!(origin.count("/"), 7);
+    (0..4).for_each(|_| {
+        _ = cache
+            .get("/untyped")
+            .has_body("pin=1234")
+            .lacks_header("content-type")
+    });
+    cache.get("/untyped").is_revalidated();
+}
+
+#[test]
+fn in_a_plain_chain_an_unchanged_page_is_refreshed_with_no_client_waiting() {
+    let origin = site("max-age=100, stale-while-revalidate=3600", "bytes");
+    let cache = Setup::new(origin.addr()).start();
+    cache.get("/").is_stored();
+    eventually("it is fresh", || {
+        cache.get("/").is_hit().cache_status("detail").is_none()
+    });
+    let asked = origin.last("/");
+    assert_eq!(
+        ["if-none-match", "range"].map(|name| asked.value(name)),
+        ["\"1\"", "bytes=0-0"]
+    );
+    assert_eq!(origin.count("/"), 2);
+}
+
+#[test]
+fn one_client_fetches_a_changed_page_while_the_rest_are_served_stale() {
+    let ((origin, cache), gate) = (start(json!({"collapse_timeout": "60s"})), Gate::new());
+    let old = Reply::stale_with("stale-while-revalidate=3600", "old").without("etag");
+    origin.script("/", [old, Reply::fresh("new").held(&gate)]);
+    cache.get("/").is_stored();
+    let mut first = cache.start(get("/"));
+    origin.wait_for("/", 2);
+    (0..4).for_each(|_| {
+        _ = cache
+            .get("/")
+            .because("stale-while-revalidate")
+            .has_body("old")
+    });
+    gate.open();
+    first.finish().is_stored().has_body("new");
+    cache.get("/").is_hit().has_body("new");
+    assert_eq!(origin.count("/"), 2);
+}
+
+#[test]
+fn a_filter_that_is_added_later_is_noticed_at_the_next_response_that_passes_it() {
+    let origin = site("no-cache", "none");
+    let setup = Setup::new(origin.addr());
+    let cache = setup.clone().start();
+    (0..3).for_each(|_| _ = cache.get("/"));
+    cache.reconfigure(setup.filter_before(marking())).unwrap();
+    cache.get("/other").is_stored();
+    (0..4).for_each(|_| _ = cache.get("/").has_header("x-marked", "1"));
+}
+
+#[test]
+fn a_filter_that_acts_on_some_clients_or_paths_only_is_not_skipped_for_them() {
+    let on_response = |condition: &str| {
+        let code = format!(
+            "function envoy_on_request(r) if {condition} then r:streamInfo():dynamicMetadata():set('own', 'on', true) end end
+             function envoy_on_response(r) if r:streamInfo():dynamicMetadata():get('own') then r:headers():add('x-marked', '1') end end"
+        );
+        http_filter(
+            "lua.v3.Lua",
+            json!({"default_source_code": {"inline_string": code}}),
+        )
+    };
+    for (condition, request) in [
+        (
+            "r:headers():get('x-debug')",
+            get("/").header("x-debug", "1"),
+        ),
+        ("r:headers():get(':path') == '/other'", get("/other")),
+    ] {
+        let origin = site("no-cache", "none");
+        let cache = Setup::new(origin.addr())
+            .filter_before(on_response(condition))
+            .start();
+        (0..4).for_each(|_| _ = cache.get("/").lacks_header("x-marked"));
+        cache.get("/").is_revalidated();
+        (0..4).for_each(|_| _ = cache.send(request.clone()).has_header("x-marked", "1"));
+    }
+}
+
+#[test]
+fn never_keeps_every_response_in_the_path_of_a_filter_that_cannot_be_seen() {
+    let code = r#"function envoy_on_response(r)
+        for chunk in r:bodyChunks() do chunk:setBytes((chunk:getBytes(0, chunk:length()):gsub("%d", "X"))) end
+    end"#;
+    let streaming = http_filter(
+        "lua.v3.Lua",
+        json!({"default_source_code": {"inline_string": code}}),
+    );
+    let origin = site("no-cache", "bytes");
+    let cache = Setup::new(origin.addr())
+        .settings(json!({"shortcuts": "never"}))
+        .filter_before(streaming)
+        .start();
+    cache.get("/").is_stored();
+    (0..4).for_each(|_| {
+        _ = cache
+            .get("/")
+            .has_cache_status("fwd-status", "206")
+            .has_body("pin=XXXX")
+    });
+    assert_eq!(origin.last("/").value("if-range"), "\"1\"");
+}
+
+#[test]
+fn an_origin_that_ignores_if_range_is_asked_plainly_after_one_failure() {
+    let origin = site("no-cache", "bytes");
+    let cache = Setup::new(origin.addr()).filter_before(marking()).start();
+    cache.get("/").is_stored();
+    let other_version = Reply::status(206)
+        .header("etag", "\"2\"")
+        .header("content-range", "bytes 0-0/3");
+    origin.on("/", other_version.body("n"));
+    cache.get("/").has_status(503).has_body("");
+    origin.unscript("/");
+    (0..4).for_each(|_| _ = cache.get("/").has_status(200).has_body("pin=1234"));
+    assert!(!origin.last("/").headers.has("range"));
+}
+
+#[test]
+fn a_route_whose_local_replies_lose_their_bodies_gets_no_more_hits() {
+    let origin = Origin::start();
+    origin.on("/", Reply::fresh("page"));
+    let empty = json!({"body_format": {"text_format_source": {"inline_string": ""}}});
+    let cache = Setup::new(origin.addr())
+        .edit_manager(move |manager| manager["local_reply_config"] = empty.clone())
+        .start();
+    let [mut connection, _] = cache.connect_to_each_worker();
+    connection.send(get("/")).is_stored();
+    connection.send(get("/")).has_status(503).because("chain");
+    (0..4).for_each(|_| _ = connection.send(get("/")).has_body("page").because("chain"));
+}
+
+#[test]
+fn an_earlier_filter_may_replace_a_response_whose_head_is_being_traced() {
+    let origin = Origin::start();
+    origin.on("/", Reply::fresh(noise(1, 100_000)));
+    origin.on("/error.html", Reply::status(404).body("elsewhere"));
+    for (filter, body) in [
+        (filters::custom_text(200, "replaced"), "replaced"),
+        (filters::custom_redirect(200, "/error.html"), "elsewhere"),
+    ] {
+        let cache = Setup::new(origin.addr()).filter_before(filter).start();
+        (0..20).for_each(|_| _ = cache.get("/").has_body(body));
+    }
+}
+
+#[test]
+fn a_refresh_through_the_listener_shows_the_origin_its_client_and_cannot_be_forged() {
+    let origin = Origin::start();
+    let cache = Setup::new(origin.addr())
+        .edit_manager(|manager| {
+            manager["use_remote_address"] = true.into();
+            manager["xff_num_trusted_hops"] = 1.into();
+        })
+        .refreshing()
+        .start();
+    let stale = Reply::stale_with("stale-while-revalidate=3600", "old");
+    origin.script("/", [stale, Reply::fresh("new")]);
+    let request = get("/")
+        .header("x-forwarded-for", "203.0.113.7")
+        .header("x-forwarded-proto", "https");
+    cache.send(request.clone()).is_stored();
+    eventually("it is new", || {
+        cache.send(request.clone()).is_hit().text() == "new"
+    });
+    let [first, refresh] = origin.requests("/").try_into().unwrap();
+    for name in [
+        "x-forwarded-for",
+        "x-forwarded-proto",
+        "x-envoy-external-address",
+        "tenure-refresh",
+    ] {
+        assert_eq!(refresh.value(name), first.value(name), "{name}");
+    }
+    cache.send(request.header("tenure-refresh", "AQA")).is_hit();
+}
