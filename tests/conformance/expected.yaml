@@ -1,7 +1,9 @@
-# The required and optimal tests of http-cache-tests 0.4.5 that Tenure does not pass, and why.
+# The required and optimal tests of http-cache-tests that Tenure does not pass, and why.
+# `only_in_2021` lists those that the current edition does not score, and `unless_set` names a setting that makes them pass.
 - why: >
     RFC 9111 section 5.1: a cache uses the first member of a repeated Age and ignores an invalid one.
     This edition predates that text, and expects such a response to be stale.
+  only_in_2021: true
   tests:
     - age-parse-dup-0
     - age-parse-dup-0-twoline
@@ -15,8 +17,10 @@
 - why: >
     RFC 9111 section 4.3.4: a 304 whose entity tag is not the stored one must not update the stored response. The test
     sends such a 304 and expects the old response to be fresh afterwards.
+  only_in_2021: true
   tests: [304-etag-update-response-ETag]
 - why: Surrogate-Control is not in RFC 9111. Tenure has its standard successor, CDN-Cache-Control (RFC 9213).
+  only_in_2021: true
   tests:
     - surrogate-fresh-cc-nostore
     - surrogate-max-age
@@ -38,6 +42,7 @@
     Tenure answers each of these correctly, but the suite counts them only for a cache that otherwise serves stale
     when the origin hangs up. RFC 9111 section 4.2.4 permits that without requiring it, and Tenure goes only as far
     as stale-if-error allows.
+  unless_set: stale_if_error
   tests:
     - stale-close-must-revalidate
     - stale-close-no-cache
@@ -66,8 +71,9 @@
     q-values among different lists is the origin's negotiation, which Tenure does not second-guess.
   tests: [vary-normalise-lang-select]
 - why: RFC 9111 section 7.3 warns that a stored Set-Cookie is shared. By default Tenure does not store such responses.
-  only_with_default_settings: true
-  tests:
-    - 304-etag-update-response-Set-Cookie
-    - headers-store-Set-Cookie
-    - other-set-cookie
+  unless_set: set_cookie
+  tests: [headers-store-Set-Cookie, other-set-cookie]
+- why: RFC 9111 section 7.3 again, for a Set-Cookie that comes with a 304.
+  only_in_2021: true
+  unless_set: set_cookie
+  tests: [304-etag-update-response-Set-Cookie]

@@ -1,9 +1,11 @@
 // origin.mjs PORT: the suite's origin on loopback. Its own entry point listens on every interface and serves files too.
+import { existsSync } from 'node:fs'
 import { createServer } from 'node:http'
 
+const engine = [`${process.env.SUITE}/test-engine`, process.env.SUITE].find(existsSync)
 const handlers = new Map()
 for (const name of ['config', 'state', 'test']) {
-  handlers.set(name, (await import(`${process.env.SUITE}/server/handle-${name}.mjs`)).default)
+  handlers.set(name, (await import(`${engine}/server/handle-${name}.mjs`)).default)
 }
 
 const server = createServer((request, response) => {

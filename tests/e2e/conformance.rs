@@ -16,7 +16,8 @@ const RETRIES: usize = 2;
 struct ExpectedFailures {
     why: String,
     #[serde(default)]
-    only_with_default_settings: bool,
+    only_in_2021: bool,
+    unless_set: Option<String>,
     tests: Vec<String>,
 }
 
@@ -75,24 +76,32 @@ impl Outcomes {
     }
 }
 
-fn suite() -> Command {
-    Command::new(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/tests/conformance/suite"
-    ))
+struct Edition {
+    /// None for the release on npm.
+    checkout: Option<String>,
+    /// The settings that it is scored with, beside the defaults.
+    settings: Value,
 }
 
-fn run_client(cache: &Proxy, only: &[String]) -> Outcomes {
-    let client = Process::spawn(
-        suite()
-            .args(["client.mjs", &format!("http://{}", cache.addr())])
-            .args(only),
-    );
+impl Edition {
+    fn suite(&self) -> Command {
+        let mut command = Command::new(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/conformance/suite"
+        ));
+        command.env("SUITE", self.checkout.as_deref().unwrap_or_default());
+        command
+    }
+}
+
+fn run_client(edition: &Edition, cache: &Proxy, only: &[String]) -> Outcomes {
+    let url = format!("http://{}", cache.addr());
+    let client = Process::spawn(edition.suite().args(["client.mjs", &url]).args(only));
     assert!(client.wait_for_exit().success());
     Outcomes(serde_json::from_str(client.log().lines().last().unwrap()).unwrap())
 }
 
-fn expected_failures(default_settings: bool) -> BTreeSet<String> {
+fn expected_failures(edition: &Edition, settings: &Value) -> BTreeSet<String> {
     let groups: Vec<ExpectedFailures> =
         serde_norway::from_str(include_str!("../conformance/expected.yaml")).unwrap();
     for group in &groups {
@@ -102,17 +111,21 @@ fn expected_failures(default_settings: bool) -> BTreeSet<String> {
             group.why
         );
     }
-    let relevant = groups
-        .into_iter()
-        .filter(|group| default_settings || !group.only_with_default_settings);
+    let relevant = groups.into_iter().filter(|group| {
+        let is_cured = group
+            .unless_set
+            .as_ref()
+            .is_some_and(|name| settings.get(name).is_some());
+        !is_cured && (edition.checkout.is_none() || !group.only_in_2021)
+    });
     relevant.flat_map(|group| group.tests).collect()
 }
 
 /// Runs the suite and returns what is wrong.
-fn check(origin: &Port, settings: Value) -> Vec<String> {
-    let expected = expected_failures(settings == json!({}));
+fn check(edition: &Edition, origin: &Port, settings: Value) -> Vec<String> {
+    let expected = expected_failures(edition, &settings);
     let cache = Setup::new(origin.addr()).settings(settings.clone()).start();
-    let mut outcomes = run_client(&cache, &[]);
+    let mut outcomes = run_client(edition, &cache, &[]);
     for _ in 0..RETRIES {
         let surprises = outcomes.surprises(&expected);
         let again: Vec<_> = surprises
@@ -121,7 +134,7 @@ fn check(origin: &Port, settings: Value) -> Vec<String> {
             .collect();
         if !again.is_empty() {
             println!("conformance: running {surprises:?} again");
-            outcomes.0.extend(run_client(&cache, &again).0);
+            outcomes.0.extend(run_client(edition, &cache, &again).0);
         }
     }
     let (required, optimal) = (outcomes.score("required"), outcomes.score("optimal"));
@@ -145,18 +158,45 @@ fn check(origin: &Port, settings: Value) -> Vec<String> {
 
 #[test]
 fn http_cache_tests_fail_only_where_explained() {
+    run(&Edition {
+        checkout: None,
+        settings: json!({"set_cookie": "store"}),
+    });
+}
+
+#[test]
+fn the_current_edition_fails_only_where_explained() {
+    let Ok(checkout) = std::env::var("SUITE") else {
+        return eprintln!("skipped: SUITE names no checkout of the suite's current edition");
+    };
+    run(&Edition {
+        checkout: Some(checkout),
+        settings: json!({"set_cookie": "store", "stale_if_error": "10s"}),
+    });
+}
+
+fn run(edition: &Edition) {
     assert!(
-        suite().stdin(Stdio::null()).status().unwrap().success(),
+        edition
+            .suite()
+            .stdin(Stdio::null())
+            .status()
+            .unwrap()
+            .success(),
         "cannot fetch the suite"
     );
     let port = &Port::reserve();
-    let origin = Process::spawn(suite().args(["origin.mjs", &port.addr().port().to_string()]));
+    let origin = Process::spawn(
+        edition
+            .suite()
+            .args(["origin.mjs", &port.addr().port().to_string()]),
+    );
     origin.wait_for_port(port.addr());
 
     // The suite spends its time in pauses, so the two runs overlap.
     let problems = thread::scope(|scope| {
-        let runs = [json!({"set_cookie": "store"}), json!({})]
-            .map(|settings| scope.spawn(|| check(port, settings)));
+        let runs = [edition.settings.clone(), json!({})]
+            .map(|settings| scope.spawn(|| check(edition, port, settings)));
         runs.map(|run| run.join().unwrap()).concat()
     });
     drop(origin);
