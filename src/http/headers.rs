@@ -119,7 +119,7 @@ impl Headers {
 
     /// The first line of a field, if it is a plain decimal number.
     pub fn number(&self, name: &str) -> Option<u64> {
-        super::fields::decimal(self.get(name)?.trim_ascii())
+        super::syntax::decimal(self.get(name)?.trim_ascii())
     }
 
     /// The `:status` of a response.
@@ -150,7 +150,7 @@ impl Headers {
     /// The non-empty members of a comma-separated field, over all its lines.
     pub fn list<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.lines(name)
-            .flat_map(|line| super::fields::split(line, b','))
+            .flat_map(|line| super::syntax::split(line, b','))
             .filter(|member| !member.is_empty())
     }
 

@@ -21,6 +21,7 @@ pub(crate) mod rules;
 pub(crate) mod sharing;
 pub mod status;
 pub mod storable;
+mod syntax;
 pub mod tags;
 mod url;
 pub mod vary;

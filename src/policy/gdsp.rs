@@ -3,7 +3,8 @@
 //! `f` is a frequency that decays and outlives eviction, `c` the cost of a miss, `s` the size, and
 //! `L` rises to each victim's `H`, so that what is no longer used is overtaken.
 
-use super::{Aging, History, Occasion, Policy, Standing, Worth};
+use super::ranking::Policy;
+use super::standing::{Aging, History, Occasion, Standing, Worth};
 use crate::config::Cost;
 
 /// A frequency halves each time this many capacities have been evicted or refused.

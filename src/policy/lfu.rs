@@ -1,6 +1,7 @@
 //! LFU: the fewest uses since entering, and of those the least recent.
 
-use super::{History, Moment, Occasion, Policy, Standing};
+use super::ranking::Policy;
+use super::standing::{History, Moment, Occasion, Standing};
 
 /// Later than any moment, so that a moment divided by it only breaks ties.
 const END_OF_TIME: Moment = (1u64 << 42) as f64;

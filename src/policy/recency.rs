@@ -1,6 +1,7 @@
 //! The policies that go by the last use: LRU, MRU and SLRU.
 
-use super::{History, Occasion, Policy, Standing};
+use super::ranking::Policy;
+use super::standing::{History, Occasion, Standing};
 
 pub struct Lru;
 

@@ -5,8 +5,10 @@ use std::rc::{Rc, Weak};
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
+use super::found::Found;
+use super::object::Object;
 use super::page::Address;
-use super::{Found, Object, Ticket};
+use super::ticket::Ticket;
 use crate::config::MIB;
 
 const MAX_BYTES: u64 = 32 * MIB;

@@ -2,7 +2,9 @@
 
 mod bans;
 mod claims;
+mod control;
 mod copies;
+mod found;
 mod index;
 mod lookup;
 #[cfg(not(target_arch = "wasm32"))]
@@ -15,16 +17,18 @@ mod summary;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod ticket;
 mod write;
 
 use std::hash::{Hash, Hasher};
-use std::rc::{Rc, Weak};
 
 use siphasher::sip::SipHasher13;
 
-use self::bans::{Bans, DOUBTED};
+use self::bans::Bans;
 pub use self::claims::{Claim, Queue, Turn};
+use self::control::Control;
 use self::copies::Copies;
+pub use self::found::{Found, Proof};
 use self::index::Snapshot;
 pub use self::index::{ENTRY_OVERHEAD, Index, NoRoom, Overhead, pages_for};
 #[cfg(not(target_arch = "wasm32"))]
@@ -34,7 +38,7 @@ pub(crate) use self::overflow::Doubt;
 pub use self::page::{Address, Entry, kind};
 pub(crate) use self::shared::if_present;
 pub use self::shared::{Contention, Place, SharedData, Version};
-use self::sweep::Control;
+pub use self::ticket::Ticket;
 pub use self::write::{Fetched, SHARED_BODY_MIN, Stored, charge_for};
 use crate::http::Url;
 use crate::http::vary::Selector;
@@ -54,77 +58,6 @@ pub struct Store<D, N> {
     /// The page of the last lookup, for [`Store::take_turn`].
     looked_at: Option<Snapshot>,
     next_idle_sweep: Millis,
-}
-
-/// An object as a lookup found it.
-#[derive(Debug)]
-pub struct Found<N> {
-    pub object: Rc<Object<N>>,
-    entry: Entry,
-    /// The stamp under which it was found, if one was read beforehand.
-    stamp: Option<Version>,
-}
-
-/// Lets a lookup be repeated for the price of its stamp, while the worker has its copy.
-pub struct Proof<N> {
-    object: Weak<Object<N>>,
-    entry: Entry,
-    stamp: Version,
-}
-
-impl<N> Found<N> {
-    pub fn proof(&self) -> Option<Proof<N>> {
-        Some(Proof {
-            object: Rc::downgrade(&self.object),
-            entry: self.entry,
-            stamp: self.stamp?,
-        })
-    }
-
-    /// When a soft purge made it stale.
-    pub fn stale_since(&self) -> Option<Millis> {
-        Some(self.entry.stale_since).filter(|&since| since != 0)
-    }
-
-    /// Whether a purge may have covered it, so that it must not be used until it has been validated.
-    pub(crate) fn is_doubted(&self) -> bool {
-        self.entry.stale_since == DOUBTED
-    }
-
-    /// Its stored size, and how long its fetch took.
-    pub fn worth(&self) -> crate::policy::Worth {
-        self.entry.worth
-    }
-}
-
-impl<N> Clone for Found<N> {
-    fn clone(&self) -> Self {
-        Self {
-            object: self.object.clone(),
-            ..*self
-        }
-    }
-}
-
-/// The state of the store before a fetch began. Whatever is purged later, that fetch cannot store.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    address: Address,
-    page_version: u64,
-    ban: u32,
-    signature: u32,
-}
-
-impl Ticket {
-    /// A hash of the URL and of what rules add to it, which is the same on every worker.
-    pub fn key_hash(&self) -> u64 {
-        self.address.key
-    }
-
-    /// Whether the lookup met other variants of the resource.
-    pub fn has_variants(&self) -> bool {
-        self.signature != 0
-    }
 }
 
 /// How full the store is.

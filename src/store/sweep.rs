@@ -1,17 +1,13 @@
 //! Upkeep, a few pages at a time on whichever worker ticks: it carries out bans and changes of
 //! tuning, and takes back what dead workers left behind.
 
-use std::ops::Range;
-
-use serde::{Deserialize, Serialize};
-
 use super::bans::Fate;
+use super::control::{Control, RECORD};
 use super::page::kind;
-use super::{Contention, Entry, Notes, SharedData, Store, pages_for};
+use super::{Contention, Entry, Notes, SharedData, Store};
 use crate::policy::Tuning;
 use crate::time::{Millis, SECOND};
 
-const RECORD: &str = "control";
 /// About how many objects one tick visits while a ban or a new policy is being applied: 2 ms of work.
 const HURRIED_OBJECTS: u32 = 1000;
 const HURRIED_PAGES: u32 = 256;
@@ -21,66 +17,6 @@ const IDLE_PAGES: u32 = 4;
 const TRIM_LIMIT: usize = 500;
 /// A body goes when this many sweeps in a row have found no object that uses it.
 const STRIKES: u8 = 3;
-
-/// What is fixed when a store is founded, how it is tuned now, and how far the sweep has come.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Control {
-    pub pages: u32,
-    pub hash_key: [u8; 16],
-    pub tuning: Tuning,
-    next_page: u32,
-    /// The latest ban and the scale when this round began.
-    round: (u32, u8),
-    /// The same for the last complete round, which every object has been through.
-    done: (u32, u8),
-}
-
-impl Control {
-    pub fn join(
-        data: &impl SharedData,
-        tuning: Tuning,
-        hash_key: [u8; 16],
-    ) -> Result<Self, Contention> {
-        let (pages, start) = (pages_for(tuning.capacity), (0, tuning.scale()));
-        let found = || Self {
-            pages,
-            hash_key,
-            tuning,
-            next_page: 0,
-            round: start,
-            done: start,
-        };
-        let join = |control: &mut Self| {
-            if !control.is_sound() {
-                *control = found();
-            }
-        };
-        Ok(data.update_record(RECORD, found, join)?.0)
-    }
-
-    /// Any plugin with the same `vm_id` can write to shared data.
-    fn is_sound(&self) -> bool {
-        self.pages.is_power_of_two()
-            && self.pages <= pages_for(u64::MAX)
-            && self.next_page < self.pages
-    }
-
-    fn is_behind(&self, latest_ban: u32) -> bool {
-        self.done.0 < latest_ban || self.done.1 != self.tuning.scale()
-    }
-
-    fn take_pages(&mut self, count: u32, latest_ban: u32) -> Range<u32> {
-        if self.next_page == 0 {
-            self.round = (latest_ban, self.tuning.scale());
-        }
-        let taken = self.next_page..(self.next_page + count).min(self.pages);
-        self.next_page = taken.end % self.pages;
-        if self.next_page == 0 {
-            self.done = self.round;
-        }
-        taken
-    }
-}
 
 impl<D: SharedData, N: Notes> Store<D, N> {
     /// Gives the store another capacity and policy. Other workers follow on their next tick.

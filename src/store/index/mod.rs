@@ -3,12 +3,13 @@
 //! Every change is one compare-and-swap on one page. A slot is written only under a reservation that
 //! lapses, and is emptied before its entry is removed, so a worker may die between any two writes.
 
+mod hits;
 mod ranks;
 mod room;
 
 use rustc_hash::FxHashMap;
 
-use self::ranks::Hits;
+use self::hits::Hits;
 pub use self::room::NoRoom;
 use super::page::{self, Address, Entry, Page, kind};
 use super::shared::ATTEMPTS;

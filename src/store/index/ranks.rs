@@ -1,7 +1,8 @@
 //! Ranking objects as they are hit. A worker counts hits in its own memory, and writes them in batches.
 
+use super::hits::Hits;
 use super::{Index, MAX_VICTIMS};
-use crate::policy::{Aging, Moment, Occasion, Policy, Standing, Worth};
+use crate::policy::{Moment, Occasion, Policy, Standing, Worth};
 use crate::store::page::{Entry, kind};
 use crate::store::summary::Node;
 use crate::store::{Contention, SharedData};
@@ -9,14 +10,6 @@ use crate::time::Millis;
 
 /// Hits on this many different objects are written out without waiting for a tick.
 const MAX_PENDING_HITS: usize = 4096;
-
-#[derive(Clone, Copy)]
-pub(super) struct Hits {
-    pub count: u32,
-    /// When the last of them was.
-    moment: Moment,
-    aging: Aging,
-}
 
 impl<D: SharedData> Index<D> {
     fn moment(&mut self, now: Millis) -> Moment {
