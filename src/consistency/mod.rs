@@ -10,6 +10,7 @@ mod backlog;
 mod command;
 mod contact;
 mod fields;
+mod found;
 mod holder;
 mod lengths;
 mod messages;
@@ -27,13 +28,14 @@ pub use command::{Command, Effect};
 pub(crate) use contact::{CHECK_INTERVAL, Contact};
 pub(crate) use fields::MAX_URL;
 pub use fields::{Answer, Ask, FIELD, Id, Terms};
+pub use found::Found;
 pub use holder::{Claim, Holder, Lease, Tally, Volume};
 pub use messages::{
     BROADCAST_PATH, CacheCensus, Concern, Counters, Delivery, Notice, POLL_PATH, PURGE_PATH, Poll,
     PurgeOrder, REGISTER_PATH, REVOKE_PATH, Registered, Registration, Report, Revocation,
     STATUS_PATH, Status, Version,
 };
-pub use reader::{Found, Reader, Verdict};
+pub use reader::{Reader, Verdict};
 pub(crate) use revocations::{Asking, Revocations};
 pub use seal::FieldKey;
 pub use writer::{OUTCOME_FIELD, Outcome};

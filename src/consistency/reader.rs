@@ -1,21 +1,10 @@
 //! One worker's decisions: what to reuse, what to ask for, and whether the poll should run.
 
+use super::found::Found;
 use super::split::Split;
 use super::{Holder, Id, Lease, Tally, Terms};
 use crate::config::{Consistency, Leases, Unleased};
 use crate::time::Millis;
-
-/// What a read found in the store.
-#[derive(Clone, Copy, Debug)]
-pub struct Found {
-    pub lease: Option<Lease>,
-    /// Whether it could be reused without a lease.
-    pub fresh: bool,
-    /// For how long a validation would make it fresh.
-    pub lifetime: Millis,
-    /// GDSP's cost of a miss, divided by the size.
-    pub cost_per_byte: f32,
-}
 
 /// What a read may do with what it found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

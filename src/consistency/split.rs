@@ -9,7 +9,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-use super::Found;
+use super::found::Found;
 use crate::time::Millis;
 
 /// How many objects' reads one worker follows: about 1 MiB.

@@ -11,8 +11,9 @@ use base64::prelude::BASE64_STANDARD;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
+use super::Token;
 use super::bounds::{Room, in_memory, in_time};
-use super::{Token, registered};
+use super::metrics::registered;
 
 #[derive(Clone)]
 struct Gate {

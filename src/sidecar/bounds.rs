@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Unavailable;
+use super::message::Unavailable;
 
 const MAX_BODY: usize = 1 << 20;
 /// Calls and answers up to this size are bounded by the number of connections, and never refused.

@@ -6,11 +6,13 @@ mod client;
 mod disk;
 mod leases;
 mod message;
+mod metrics;
 mod redis;
 mod server;
 mod settings;
 mod status;
 mod summaries;
+mod system;
 pub mod wsmd5;
 
 use std::net::SocketAddr;
@@ -19,21 +21,18 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
 use axum::Router;
-use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
 use axum::routing::get;
-use prometheus_client::registry::{Metric, Registry};
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use self::disk::transfer::{self, Transfers};
 use self::leases::Leases;
-use self::message::{Message, Unavailable};
+use self::metrics::scrape;
 pub use self::redis::Address as RedisAddress;
 pub use self::settings::{Settings, Token};
+pub use self::system::random;
 use self::wsmd5::Wsmd5;
-use crate::time::Millis;
 
 /// A sidecar that holds its address and is ready to run.
 pub struct Sidecar {
@@ -110,30 +109,6 @@ impl Sidecar {
         )
         .await;
     }
-}
-
-fn registered<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
-    registry.register(name, help, metric.clone());
-    metric
-}
-
-/// On the wall clock.
-fn now() -> Millis {
-    std::time::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |elapsed| elapsed.as_millis() as Millis)
-}
-
-pub fn random() -> u64 {
-    getrandom::u64().expect("the system has a source of randomness")
-}
-
-async fn scrape(State(metrics): State<Arc<Registry>>) -> impl IntoResponse {
-    let mut text = String::new();
-    // Writing to a string cannot fail.
-    let _ = prometheus_client::encoding::text::encode(&mut text, &metrics);
-    let openmetrics = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(CONTENT_TYPE, openmetrics)], text)
 }
 
 #[cfg(test)]

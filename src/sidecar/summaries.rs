@@ -8,8 +8,9 @@ use axum::routing::post;
 use axum::{Json, Router};
 use lru::LruCache;
 
+use super::Settings;
+use super::message::{Message, Unavailable};
 use super::redis::Redis;
-use super::{Message, Settings, Unavailable};
 use crate::tier::{Exchange, SUMMARIES_PATH, Summaries, Summary};
 
 /// Longer than any node's `summary_interval`.

@@ -7,6 +7,7 @@
 //! 3. A new authority confirms nothing until every volume lease of the one before has ended.
 
 mod names;
+mod quota;
 mod revoke;
 mod sessions;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 use self::names::LeaseKey;
 pub use self::names::{canonical_path, resource, service_id};
+use self::quota::weight;
 use self::sessions::{Session, Term};
 use super::lengths::Updates;
 use super::{Ask, CacheCensus, Delivery, Id, Notice, Poll, Report, Terms, Version};
@@ -37,11 +39,6 @@ const MAX_NAME: usize = 64;
 /// Each sweep visits this share of the leases, and at least this many.
 const SWEEP_SHARE: usize = 100;
 const MIN_SWEEP: usize = 1024;
-
-/// What text of this length counts for against the quotas, so that they bound memory too.
-fn weight(bytes: usize) -> u64 {
-    1 + bytes as u64 / 128
-}
 
 /// The authority's bounds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::weight;
+use super::quota::weight;
 use crate::consistency::{Concern, Counters, Id, Notice};
 use crate::http::Scope;
 use crate::time::Millis;

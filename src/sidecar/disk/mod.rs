@@ -19,7 +19,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use self::object::{Reader, Writer, file_size};
-use super::registered;
+use super::metrics::registered;
 use crate::dedup::wire::OnDisk;
 use crate::dedup::{Identity, Sha256};
 

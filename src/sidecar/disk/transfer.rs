@@ -28,7 +28,7 @@ use crate::http::directives::ResponseDirectives;
 use crate::http::fields::end_to_end;
 use crate::http::range::{self, Selection};
 use crate::http::{Headers, Url};
-use crate::sidecar::now;
+use crate::sidecar::system::now;
 use crate::sidecar::wsmd5::Wsmd5;
 use crate::sidecar::wsmd5::mirror::{to_header_map, to_headers};
 use crate::time::Millis;

@@ -7,28 +7,17 @@ use std::time::Duration;
 use tokio::sync::{Notify, broadcast};
 use tokio::time::{Instant, timeout};
 
+use super::applied::Applied;
 use super::replicated::{self, Log};
 use crate::consistency::{
     Authority, Barrier, Command, Delivery, Effect, Id, Limits, Poll, Progress, Report, Revocation,
 };
-use crate::sidecar::{Unavailable, random};
+use crate::sidecar::message::Unavailable;
+use crate::sidecar::system::random;
 use crate::time::Millis;
 
 /// Revocations that the watcher has yet to see. It misses only updates if it falls further behind.
 const MAX_UNSEEN: usize = 1024;
-
-/// A command's effect, with when it had it on the authority's clock and on this machine's.
-pub struct Applied {
-    pub effect: Effect,
-    time: Millis,
-    instant: Instant,
-}
-
-impl Applied {
-    pub fn time(&self) -> Millis {
-        self.time
-    }
-}
 
 struct State {
     authority: Authority,

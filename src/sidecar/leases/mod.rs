@@ -1,5 +1,7 @@
 //! The lease authority's HTTP interface, which `docs/lease-protocol.md` specifies.
 
+mod applied;
+mod follower;
 mod ledger;
 mod replicated;
 mod settings;
@@ -27,8 +29,10 @@ use self::ledger::Ledger;
 use self::replicated::Log;
 pub use self::settings::{LeaseSettings, Watch};
 use self::watcher::Watcher;
+use super::Settings;
+use super::message::{Message, Unavailable};
+use super::metrics::registered;
 use super::redis::Redis;
-use super::{Message, Settings, Unavailable, registered};
 use crate::consistency::{
     Answer, Ask, BROADCAST_PATH, CacheCensus, Census, Command, Delivery, Effect, FieldKey,
     POLL_PATH, PURGE_PATH, Poll, PurgeOrder, REGISTER_PATH, REVOKE_PATH, Refusal, Registered,

@@ -23,7 +23,7 @@ use crate::dedup::wire::Variant;
 use crate::dedup::{Claim, Identity, fields};
 use crate::http::{Headers, Url};
 use crate::sidecar::access::Trusted;
-use crate::sidecar::now;
+use crate::sidecar::system::now;
 
 /// The largest call from a caller that may use `setMD5`, and from any other.
 const MAX_UPLOAD: usize = 16 << 20;
