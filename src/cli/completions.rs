@@ -2,8 +2,6 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
-
 /// Print completions for a shell
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  source <(tenure completions bash)")]
@@ -12,14 +10,9 @@ pub struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args, mut command: clap::Command) -> anyhow::Result<()> {
     // The generator panics on a failed write, so it gets a buffer.
     let mut script = Vec::new();
-    clap_complete::generate(
-        args.shell,
-        &mut super::Cli::command(),
-        "tenure",
-        &mut script,
-    );
+    clap_complete::generate(args.shell, &mut command, "tenure", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
 }

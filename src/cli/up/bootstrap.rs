@@ -1,117 +1,25 @@
 //! Fills `envoy/envoy.yaml` in for one Envoy.
 
-use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Host;
 
+use super::fragments::{EXTENSIONS, address, health_checks, lua};
 use super::origin::Upstream;
+use super::peer::{Peer, endpoints};
 use super::wiring::Wiring;
 use crate::cli::check::variables_read;
 use crate::config::Settings;
 use crate::dedup::wire::DISK_FIELD;
 
 const TEMPLATE: &str = include_str!("../../../envoy/envoy.yaml");
-pub const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
 pub const SIDECAR_CLUSTER: &str = "tenure";
 /// As the template names it.
 const REFRESH_CLUSTER: &str = "tenure-refresh";
 pub const TOKEN_VARIABLE: &str = "TENURE_TOKEN";
-
-/// Where another node or a sidecar listens, as `HOST:PORT`.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Peer {
-    host: Host,
-    pub port: u16,
-}
-
-impl TryFrom<String> for Peer {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let read = |(host, port): (&str, &str)| {
-            Some(Self {
-                host: Host::parse(host).ok()?,
-                port: port.parse().ok().filter(|&port| port != 0)?,
-            })
-        };
-        text.rsplit_once(':')
-            .and_then(read)
-            .ok_or_else(|| format!("{text:?} is not HOST:PORT"))
-    }
-}
-
-impl From<SocketAddr> for Peer {
-    /// The way to what listens there, from the same machine.
-    fn from(address: SocketAddr) -> Self {
-        let host = match address.ip() {
-            ip if ip.is_unspecified() => Host::Ipv4(Ipv4Addr::LOCALHOST),
-            IpAddr::V4(ip) => Host::Ipv4(ip),
-            IpAddr::V6(ip) => Host::Ipv6(ip),
-        };
-        Self {
-            host,
-            port: address.port(),
-        }
-    }
-}
-
-impl fmt::Display for Peer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.host, self.port)
-    }
-}
-
-impl Peer {
-    fn address(&self) -> Value {
-        address(self.host.to_string().trim_matches(['[', ']']), self.port)
-    }
-
-    /// Envoy cannot bind to a name, so a node that is known by one listens on all addresses.
-    pub fn listen_address(&self) -> SocketAddr {
-        match &self.host {
-            Host::Ipv4(ip) => (*ip, self.port).into(),
-            Host::Ipv6(ip) => (*ip, self.port).into(),
-            Host::Domain(name) if name == "localhost" => (Ipv4Addr::LOCALHOST, self.port).into(),
-            Host::Domain(_) => (Ipv4Addr::UNSPECIFIED, self.port).into(),
-        }
-    }
-}
-
-/// A ring places each by its `hash_key`, so every node builds the same one whatever DNS says.
-pub fn endpoints(peers: &[Peer]) -> Vec<Value> {
-    let endpoint = |peer: &Peer| {
-        json!({
-            "endpoint": {"address": peer.address()},
-            "metadata": {"filter_metadata": {"envoy.lb": {"hash_key": peer.to_string()}}},
-        })
-    };
-    peers.iter().map(endpoint).collect()
-}
-
-pub fn lua(name: &str, script: &str) -> Value {
-    json!({"name": name, "typed_config": {
-        "@type": format!("{EXTENSIONS}.filters.http.lua.v3.Lua"),
-        "default_source_code": {"inline_string": script},
-    }})
-}
-
-pub fn health_checks(path: &str) -> Value {
-    json!([{
-        "http_health_check": {"path": path},
-        "interval": "1s",
-        "no_traffic_interval": "1s",
-        "unhealthy_interval": "0.25s",
-        "timeout": "3s",
-        "unhealthy_threshold": 2,
-        "healthy_threshold": 1,
-    }])
-}
 
 /// One Envoy of the stack.
 #[derive(Clone)]
@@ -220,10 +128,6 @@ impl Node {
             "load_assignment": {"cluster_name": SIDECAR_CLUSTER, "endpoints": [{"lb_endpoints": endpoints(&self.sidecars)}]},
         })
     }
-}
-
-fn address(host: impl ToString, port: u16) -> Value {
-    json!({"socket_address": {"address": host.to_string(), "port_value": port}})
 }
 
 fn file(path: &Path) -> anyhow::Result<Value> {

@@ -2,8 +2,10 @@
 
 mod bootstrap;
 mod envoy;
+mod fragments;
 mod locate;
 mod origin;
+mod peer;
 mod site;
 mod topology;
 mod wiring;
@@ -19,10 +21,11 @@ use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use self::bootstrap::{Node, Peer, SIDECAR_CLUSTER, TOKEN_VARIABLE};
+use self::bootstrap::{Node, SIDECAR_CLUSTER, TOKEN_VARIABLE};
 use self::envoy::{Addresses, Envoy};
 use self::origin::Origin;
 pub use self::origin::Upstream;
+use self::peer::Peer;
 use self::topology::Cluster;
 pub use self::topology::Topology;
 use super::serve::DEFAULT_ADDRESS;

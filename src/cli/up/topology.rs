@@ -8,8 +8,9 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::bootstrap::{Node, Peer, SIDECAR_CLUSTER, TOKEN_VARIABLE};
+use super::bootstrap::{Node, SIDECAR_CLUSTER, TOKEN_VARIABLE};
 use super::origin::{Origin, Upstream};
+use super::peer::Peer;
 use super::wiring::{Members, Wiring};
 use crate::cli::file::read_text;
 use crate::config::Settings;

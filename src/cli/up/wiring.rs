@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::bootstrap::{EXTENSIONS, Peer, endpoints, health_checks, lua};
+use super::fragments::{EXTENSIONS, health_checks, lua};
+use super::peer::{Peer, endpoints};
 use crate::tier::{HASH_FIELD, HEALTH_PATH, HOP_FIELD, ORIGIN, TO_FIELD, ring_cluster};
 
 const LIMITED_ORIGIN: &str = "origin-limited";

@@ -1,7 +1,7 @@
 //! The formats built around `[time] "request" status`: Envoy's, Istio's, Common and Combined.
 
+use super::record::{Format, Record};
 use super::values::{Clock, count_or_dash};
-use super::{Format, Record};
 use crate::time::Millis;
 
 /// What a format says beside the time, the request and the status.

@@ -2,7 +2,7 @@
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-use super::Record;
+use super::record::Record;
 use super::values::{self, Clock};
 
 const SEPARATORS: [u8; 5] = *b",;\t| ";

@@ -6,8 +6,9 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 
+use super::bracketed;
+use super::record::{Format, Record};
 use super::values::{Clock, rounded};
-use super::{Format, Record, bracketed};
 
 #[derive(Clone, Copy)]
 enum Field {

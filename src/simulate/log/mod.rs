@@ -4,69 +4,20 @@ mod bracketed;
 mod csv;
 mod json;
 mod lines;
+mod record;
 mod squid;
 mod values;
 
-use std::borrow::Cow;
 use std::io::Read;
 
 use anyhow::{Context, bail};
 use serde::Serialize;
 
 use self::lines::Lines;
-use crate::time::Millis;
+pub use self::record::{Format, Record};
 
 /// How much of an unreadable line is shown.
 const EXCERPT_CHARS: usize = 200;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Format {
-    Envoy,
-    Istio,
-    Json,
-    Common,
-    Combined,
-    Squid,
-    Csv,
-}
-
-impl Format {
-    const ALL: [Self; 7] = [
-        Self::Envoy,
-        Self::Istio,
-        Self::Json,
-        Self::Common,
-        Self::Combined,
-        Self::Squid,
-        Self::Csv,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Envoy => "Envoy default",
-            Self::Istio => "Istio default",
-            Self::Json => "Envoy or Istio JSON",
-            Self::Common => "Common",
-            Self::Combined => "Combined",
-            Self::Squid => "Squid native",
-            Self::Csv => "time,id,size CSV",
-        }
-    }
-}
-
-/// One request, as its line tells it.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Record<'a> {
-    pub time: Millis,
-    pub method: Cow<'a, str>,
-    /// Empty when the format has none, or when `target` holds it.
-    pub host: Cow<'a, str>,
-    pub target: Cow<'a, str>,
-    pub status: u16,
-    pub size: u64,
-    pub fetch_time: Option<Millis>,
-}
 
 /// How the reading of one log went.
 #[derive(Debug, Serialize)]

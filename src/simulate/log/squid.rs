@@ -1,6 +1,7 @@
 //! Squid's native format: `TIME ELAPSED CLIENT RESULT/STATUS SIZE METHOD URL ...`.
 
-use super::{Format, Record, values};
+use super::record::{Format, Record};
+use super::values;
 
 pub fn parse(line: &str) -> Option<(Format, Record<'_>)> {
     let mut fields = line.split_ascii_whitespace();

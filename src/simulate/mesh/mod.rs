@@ -5,6 +5,7 @@
 //!              └─▶ authority ◀─┘
 //! ```
 
+mod caller;
 pub mod comparison;
 #[cfg(test)]
 mod faults;
@@ -18,10 +19,11 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use self::caller::{Caller, WorkerId, Written};
 use self::host::{Clock, Message, Virtual};
 use self::proxy::{Output, Proxy};
 use self::services::{Item, Sidecar, object_of, path_of, version_of};
-use crate::cache::{CallId, StreamId, TICK};
+use crate::cache::TICK;
 use crate::config::{Role, Settings};
 use crate::consistency::{Limits, OUTCOME_FIELD};
 use crate::http::Headers;
@@ -36,39 +38,6 @@ enum Site {
     Node(usize),
     Authority,
     Application,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Exchange {
-    Stream(StreamId),
-    Call(CallId),
-}
-
-/// One worker of a node, until it is restarted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct WorkerId {
-    node: usize,
-    worker: usize,
-    life: u32,
-}
-
-/// Where a response goes.
-#[derive(Clone, Copy, Debug)]
-enum Caller {
-    /// With the latest version that a write had been answered for when the read began.
-    Reader {
-        floor: Written,
-    },
-    Writer {
-        object: usize,
-    },
-    Worker(WorkerId, Exchange),
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Written {
-    version: u64,
-    time: Millis,
 }
 
 enum Event {

@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
+use super::caller::{Caller, Exchange};
 use super::host::{Action, Message, Virtual};
-use super::{Caller, Exchange};
 use crate::cache::{self, CallId, Filter, Flow, Host, Reply, Side, StreamId};
 use crate::config::Settings;
 use crate::store::Queue;

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::Caller;
+use super::caller::Caller;
 use super::host::{EPOCH, Message};
 use crate::consistency::{
     Answer, Ask, Authority, Barrier, FieldKey, Id, Limits, POLL_PATH, Poll, Progress,

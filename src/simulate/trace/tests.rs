@@ -1,3 +1,5 @@
+use indicatif::ProgressBar;
+
 use super::*;
 
 fn trace(log: &str) -> Trace {

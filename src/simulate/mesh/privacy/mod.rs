@@ -7,24 +7,12 @@ mod stack;
 
 use std::collections::BTreeSet;
 
-use self::model::{Credential, PAGES, Policy, Visit, World};
+use self::model::{Credential, Findings, PAGES, Policy, Visit, World};
 use self::stack::Stack;
 use crate::random::Random;
 use crate::time::SECOND;
 
 const STEPS: usize = 300;
-
-#[derive(Debug, Default)]
-struct Findings {
-    leaks: Vec<String>,
-    /// How the users whose responses leaked had shown who they were.
-    leaked: BTreeSet<Credential>,
-    /// The `detail` of each response that the origin was not asked for, or "fresh".
-    grounds: BTreeSet<String>,
-    /// Users who got a copy of their own response, and clients who rightly got another user's.
-    own_copies: u64,
-    shared_copies: u64,
-}
 
 /// Without `has_privacy_step`, the cache takes every request for an anonymous one, and the model does not.
 fn run(seed: u64, has_privacy_step: bool, findings: &mut Findings) {

@@ -1,8 +1,9 @@
 //! Who may see what, worked out from the documented rules and from nothing that the cache does.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
-use super::Findings;
 use crate::config::Settings;
 use crate::random::Random;
 use crate::simulate::mesh::host::Message;
@@ -212,6 +213,18 @@ impl Policy {
         settings["rules"] = rules.into();
         Settings::parse(settings.to_string().as_bytes()).unwrap()
     }
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub leaks: Vec<String>,
+    /// How the users whose responses leaked had shown who they were.
+    pub leaked: BTreeSet<Credential>,
+    /// The `detail` of each response that the origin was not asked for, or "fresh".
+    pub grounds: BTreeSet<String>,
+    /// Users who got a copy of their own response, and clients who rightly got another user's.
+    pub own_copies: u64,
+    pub shared_copies: u64,
 }
 
 pub struct World {

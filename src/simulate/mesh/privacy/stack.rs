@@ -10,10 +10,10 @@ use crate::cache::{StreamId, TICK};
 use crate::config::{Role, Settings};
 use crate::consistency::Limits;
 use crate::random::Random;
+use crate::simulate::mesh::caller::{Caller, Exchange, WorkerId};
 use crate::simulate::mesh::host::{Clock, Message, Virtual};
 use crate::simulate::mesh::proxy::{Output, Proxy};
 use crate::simulate::mesh::services::Sidecar;
-use crate::simulate::mesh::{Caller, Exchange, WorkerId};
 use crate::store::Memory;
 use crate::time::Millis;
 
