@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::envelope;
+use super::fetch::Fetch;
 use super::instance::Cache;
 use super::notes::Object;
 use super::request::Request;
 use crate::http::range::{self, Selection};
 use crate::http::status::CacheStatus;
-use crate::http::{Headers, conditional};
+use crate::http::{Headers, Reason, conditional};
 use crate::proxy::metrics::Metric;
 use crate::proxy::{Body, Host, Response};
 use crate::time::{Millis, SECOND};
@@ -28,6 +29,27 @@ pub fn answer<H: Host>(
         .host
         .observe_answer(&request.route, &request.headers, stored);
     compose(cache, request, object, status, now)
+}
+
+/// For a request that has waited for a fetch which failed, if the stale response may cover that.
+pub fn stale_for_waiter<H: Host>(
+    cache: &mut Cache<H>,
+    fetch: &Fetch,
+    now: Millis,
+) -> Option<Response> {
+    let (stale, ttl) = fetch.fallback(now)?;
+    if stale.object.head.notes.on_disk.is_some() {
+        return None;
+    }
+    cache.store.note_hit(&stale, now);
+    cache.metrics.count(Metric::Hits);
+    cache.metrics.count(Metric::Collapsed);
+    let status = CacheStatus {
+        collapsed: true,
+        ttl: Some(ttl),
+        ..CacheStatus::forwarded(fetch.miss.forward, Some(Reason::StaleIfError))
+    };
+    Some(answer(cache, &fetch.request, &stale.object, status, now))
 }
 
 /// All of the object, a part, or the news that nothing changed.

@@ -370,6 +370,11 @@ impl<H: Host + 'static> Exchanges<H> {
             return refuse(504, Reason::OnlyIfCached, text, request.shown_key());
         }
         let now = fetch.requested;
+        if search.wait.is_some_and(|wait| wait.saw_error)
+            && let Some(response) = deliver::stale_for_waiter(cache, &fetch, now)
+        {
+            return (State::Done, Action::Respond(response));
+        }
         let timeout = cache.settings.collapse_timeout.0;
         if timeout > 0 && may_wait(&fetch, search.wait) {
             let until = claim_until(cache, now);

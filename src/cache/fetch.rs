@@ -107,6 +107,8 @@ pub enum Failure {
     /// The next fetch would fare no better, so requests of its class stop waiting for each other.
     Lasting,
     Passing,
+    /// The origin failed, so those who may have the stale response need not try it too.
+    OriginError,
     /// It stalled or was cut off, so one waiter takes its place and the rest wait on.
     Unfinished,
 }
@@ -213,7 +215,7 @@ impl Fetch {
         now: Millis,
     ) -> CacheStatus {
         cache.store.note_hit(stale, now);
-        self.release(cache, Failure::Passing);
+        self.release(cache, Failure::OriginError);
         CacheStatus {
             ttl: Some(ttl),
             detail: Some(Reason::StaleIfError),
@@ -355,7 +357,8 @@ impl Fetch {
         self.turn = Turn::Alone;
         let wakeup = match failure {
             Failure::Unfinished => Wakeup::Handover,
-            _ => Wakeup::Ended,
+            Failure::OriginError => Wakeup::OriginError,
+            Failure::Lasting | Failure::Passing => Wakeup::Ended,
         };
         wakeup.send(&cache.host, &waiting, &self.ticket);
     }

@@ -21,6 +21,10 @@ const OWN_FIELDS: [&str; 6] = [
     tier::HOP_FIELD,
 ];
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is taken apart at once, and most are reads"
+)]
 pub enum Received {
     Read(Request),
     Write(Write),

@@ -19,6 +19,8 @@ const MAX_WAIT: Millis = 2 * MINUTE;
 pub enum Wakeup {
     /// The fetch has ended, whether or not it stored anything.
     Ended,
+    /// The origin has failed, and the stale response has been sent instead.
+    OriginError,
     /// The fetch has given up its claim before it was over.
     Handover,
     /// Nothing has been heard for a while, and the fetch's worker may have died.
@@ -26,12 +28,15 @@ pub enum Wakeup {
 }
 
 impl Wakeup {
-    /// A message is the key's hash, inverted for a handover.
+    const SENT: [Self; 3] = [Self::Ended, Self::OriginError, Self::Handover];
+
+    /// Turns a key's hash into the message for this wake-up, and back.
+    fn encode(self, value: u64) -> u64 {
+        value ^ self as u64
+    }
+
     pub fn send(self, host: &impl Host, queues: &[Queue], ticket: &Ticket) {
-        let message = match self {
-            Self::Handover => !ticket.key_hash(),
-            _ => ticket.key_hash(),
-        };
+        let message = self.encode(ticket.key_hash());
         queues.iter().for_each(|&queue| host.wake(queue, message));
     }
 }
@@ -41,6 +46,8 @@ impl Wakeup {
 pub struct Wait {
     pub why: Forward,
     pub handovers: u8,
+    /// The fetch that it last waited for met an origin's error.
+    pub saw_error: bool,
     /// When it looks again even if it has not been woken.
     pub timer: Millis,
     fetches: u8,
@@ -52,6 +59,7 @@ impl Wait {
         Self {
             why,
             handovers: 0,
+            saw_error: false,
             timer: now,
             fetches: 0,
             began: now,
@@ -59,8 +67,9 @@ impl Wait {
     }
 
     pub fn count(&mut self, wakeup: Wakeup) {
+        self.saw_error = wakeup == Wakeup::OriginError;
         match wakeup {
-            Wakeup::Ended => self.fetches += 1,
+            Wakeup::Ended | Wakeup::OriginError => self.fetches += 1,
             Wakeup::Handover => self.handovers += 1,
             Wakeup::Timer => {}
         }
@@ -89,7 +98,8 @@ impl Waiters {
 
     /// Takes a message of [`Wakeup::send`].
     pub fn wake(&mut self, message: u64) {
-        for (key_hash, wakeup) in [(message, Wakeup::Ended), (!message, Wakeup::Handover)] {
+        for wakeup in Wakeup::SENT {
+            let key_hash = wakeup.encode(message);
             let ids = self.by_key_hash.remove(&key_hash).unwrap_or_default();
             self.due.extend(ids.into_iter().map(|id| (id, wakeup)));
         }

@@ -265,6 +265,8 @@ fn waiters_fall_back_on_the_stale_response_too() {
     for response in finish_all(requests) {
         response.has_status(200).has_body("old");
     }
+    // The last request on each worker may have reached the filter only after the error.
+    assert!(origin.count("/") <= 4);
 }
 
 #[test]

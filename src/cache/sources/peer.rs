@@ -140,7 +140,9 @@ pub fn owners_word(response: &Headers) -> Result<Requester, Reason> {
     let member = response.list("cache-status").last().unwrap_or_default();
     let says = |parameter: &str| split(member, b';').any(|said| said == parameter.as_bytes());
     // `stored` is written before the fields that Vary names are checked.
-    if !(says("hit") || says("collapsed") || (says("stored") && !response.contains("vary"))) {
+    let is_accepted =
+        says("hit") || says("collapsed") || (says("stored") && !response.contains("vary"));
+    if !is_accepted || says(&format!("detail={}", Reason::StaleIfError.token())) {
         return Err(Reason::Peer);
     }
     let is_personal = says(&format!("detail={}", Reason::StatedOnly.token()));

@@ -88,9 +88,7 @@ impl SharedData for Envoy {
 
 impl Host for Envoy {
     const REPLACES_CHUNKS: bool = true;
-    /// Envoy sends the local replies of one event each from within the last, so some hundreds of them
-    /// would overflow the stack and end the VM.
-    const MAX_RESUMED: usize = 16;
+    const MAX_RESUMED: usize = passage::MAX_RESUMED;
 
     fn now(&self) -> Millis {
         let time = hostcalls::get_current_time().unwrap_or(UNIX_EPOCH);

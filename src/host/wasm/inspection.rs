@@ -32,8 +32,9 @@ const NOT_COMPARED: [&str; 14] = [
 pub enum Trace {
     Off,
     Wanted,
-    /// The head is held, or has been resumed and no chunk has come yet.
-    Begun,
+    Held,
+    /// The first chunk is to show whether the head has left.
+    Resumed,
 }
 
 pub struct Inspection {

@@ -131,8 +131,8 @@ impl RootContext for Root {
 
     fn on_tick(&mut self) {
         if let Some(plugin) = self.enter() {
-            plugin.envoy.passage(|passage, _| passage.on_tick());
             plugin.filter(|filter| filter.on_tick());
+            plugin.envoy.passage(|passage, _| passage.on_tick());
         }
     }
 

@@ -28,6 +28,10 @@ const NO_FIELDS: &[u8] = &[0; 4];
 /// A longer body is cut off rather than read to its end, when its client is to have a 304 instead.
 const MAX_DISCARDED: u64 = MIB;
 
+/// Envoy carries out what one event has asked for each from within the last, so some hundreds of local
+/// replies would overflow the stack and end the VM.
+pub const MAX_RESUMED: usize = 16;
+
 pub fn monotonic() -> Millis {
     abi::monotonic_nanos() / 1_000_000
 }
@@ -195,7 +199,7 @@ impl Passage {
         if inspection.trace != Trace::Wanted || !has_body || inspection.head.status() != Some(200) {
             return Flow::Continue;
         }
-        inspection.trace = Trace::Begun;
+        inspection.trace = Trace::Held;
         self.queue = self.queue.or_else(queues::open);
         let Some(queue) = self.queue else {
             self.stream(id).inspection = None;
@@ -211,12 +215,18 @@ impl Passage {
         if self.queue != Some(queue) {
             return false;
         }
-        let id = message as StreamId;
-        let is_held = |inspection: &mut Inspection| inspection.trace == Trace::Begun;
-        if self.inspection(id).is_some_and(is_held) && stream::focus(id) {
+        self.resume(message as StreamId);
+        true
+    }
+
+    fn resume(&mut self, id: StreamId) {
+        if let Some(inspection) = self.inspection(id)
+            && inspection.trace == Trace::Held
+            && stream::focus(id)
+        {
+            inspection.trace = Trace::Resumed;
             stream::resume(Side::Response);
         }
-        true
     }
 
     /// After the cache has seen the chunk.
@@ -236,7 +246,7 @@ impl Passage {
             return;
         };
         inspection.count_chunk(length, is_last);
-        if inspection.trace == Trace::Begun {
+        if matches!(inspection.trace, Trace::Held | Trace::Resumed) {
             inspection.trace = Trace::Off;
             if stream::headers(Side::Response).contains(TRACER) {
                 let faults = [Fault::ChangesResponses, Fault::EditsBodies];
@@ -275,6 +285,17 @@ impl Passage {
 
     pub fn on_tick(&mut self) {
         self.chain.reload(&self.shared);
+        // Messages go by way of Envoy's main thread, which may be busy.
+        let is_held = |state: &Stream| {
+            state
+                .inspection
+                .as_ref()
+                .is_some_and(|inspection| inspection.trace == Trace::Held)
+        };
+        let held = self.streams.iter().filter(|(_, state)| is_held(state));
+        for id in Vec::from_iter(held.map(|(&id, _)| id).take(MAX_RESUMED)) {
+            self.resume(id);
+        }
     }
 
     fn stream(&mut self, id: StreamId) -> &mut Stream {
