@@ -18,7 +18,6 @@
 #[cfg(not(target_arch = "wasm32"))]
 pub mod cli;
 
-#[cfg(target_arch = "wasm32")]
 mod host;
 
 #[cfg(not(target_arch = "wasm32"))]

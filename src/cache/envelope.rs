@@ -77,3 +77,23 @@ pub fn open(settings: &Settings, request: &Headers, head: &mut Headers) -> Opene
     *head = sent;
     Opened::Restored
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_of_up_to_16_kib_is_restored() {
+        for (size, is_restored) in [(16 * 1024, true), (16 * 1024 + 1, false)] {
+            let sent = Headers::from([("x", "y".repeat(size - 1).as_str())]);
+            let mut head = sent.clone();
+            wrap(&Settings::default(), &mut head, &[]);
+            head.push("x-filter", "1");
+            let opened = open(&Settings::default(), &Headers::new(), &mut head);
+            assert_eq!(
+                (opened == Opened::Restored, head == sent),
+                (is_restored, is_restored)
+            );
+        }
+    }
+}

@@ -21,7 +21,7 @@ const OWN_FIELDS: [&str; 6] = [
     tier::HOP_FIELD,
 ];
 
-#[expect(
+#[allow(
     clippy::large_enum_variant,
     reason = "it is taken apart at once, and most are reads"
 )]

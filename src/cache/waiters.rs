@@ -117,3 +117,26 @@ impl Waiters {
         self.due.pop_front()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wait_ends_after_3_fetches_8_handovers_or_2_minutes() {
+        for (wakeup, most) in [(Wakeup::Ended, 3), (Wakeup::Handover, 8)] {
+            let mut wait = Wait::new(Forward::UriMiss, 0);
+            for _ in 0..most {
+                assert!(!wait.is_in_vain(false, 0));
+                wait.count(wakeup);
+                wait.count(Wakeup::Timer);
+            }
+            assert!(wait.is_in_vain(false, 0));
+        }
+        let wait = Wait::new(Forward::UriMiss, 0);
+        assert_eq!(
+            [2 * MINUTE - 1, 2 * MINUTE].map(|now| wait.is_in_vain(false, now)),
+            [false, true]
+        );
+    }
+}

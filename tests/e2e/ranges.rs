@@ -202,3 +202,26 @@ fn only_a_200_is_cut() {
         .has_status(404)
         .has_body("not here");
 }
+
+#[test]
+fn a_second_range_fetches_a_whole_of_up_to_4_mib() {
+    let (origin, cache) = start(json!({}));
+    origin.on("/page", Reply::fresh("shows that no filter edits bodies"));
+    cache.get("/page").is_stored();
+    for (size, is_filled) in [(4 << 20, true), ((4 << 20) + 1, false)] {
+        let (path, body) = (format!("/{size}"), noise(1, size));
+        let whole = body.clone();
+        origin.handle(move |request| match request.headers.has("range") {
+            true => Reply::status(206)
+                .cache_control("max-age=3600")
+                .header("content-range", format!("bytes 70000-199999/{size}"))
+                .body(&whole[70_000..200_000]),
+            false => Reply::fresh(&whole),
+        });
+        let hits = [(); 3].map(|()| {
+            let part = cache.send(get(&path).header("range", "bytes=70000-199999"));
+            part.has_status(206).has_body(&body[70_000..200_000]).hit()
+        });
+        assert_eq!(hits, [false, false, is_filled]);
+    }
+}

@@ -91,7 +91,11 @@ pub fn evidence_for_304<H: Host>(cache: &Cache<H>, fetch: &Fetch) -> Option<Evid
         response: &head.headers,
         added_by_proxy: head.notes.added_by_proxy.as_deref(),
     };
-    Some(cache.host.evidence(&fetch.request.route, replace))
+    Some(match cache.host.evidence(&fetch.request.route, replace) {
+        // The first release replaced every 304, so what it stored comes from a chain that bore that.
+        Evidence::Lacking if head.notes.provenance.is_none() => Evidence::For,
+        evidence => evidence,
+    })
 }
 
 fn choose_asking<H: Host>(cache: &Cache<H>, fetch: &Fetch) -> Asking {

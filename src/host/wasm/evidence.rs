@@ -327,3 +327,75 @@ impl Chain {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Memory;
+
+    fn page() -> Headers {
+        Headers::from([("content-type", "text/html")])
+    }
+
+    fn clean() -> Findings {
+        Findings {
+            features: Some(Features::of(&Headers::new(), &page())),
+            saw_reply: true,
+            ..Findings::default()
+        }
+    }
+
+    fn for_replacing(chain: &mut Chain, route: RouteId, now: Millis) -> Evidence {
+        let replace = Shortcut::Replace {
+            request: &Headers::new(),
+            response: &page(),
+            added_by_proxy: None,
+        };
+        chain.evidence(route, replace, now)
+    }
+
+    #[test]
+    fn the_evidence_of_1024_routes_is_shared() {
+        for (routes, expected) in [(1024, Evidence::For), (1025, Evidence::Lacking)] {
+            let (data, mut one, mut other) =
+                (Memory::default(), Chain::default(), Chain::default());
+            (0..routes).for_each(|route| one.learn(&data, route, &clean(), 1));
+            other.reload(&data);
+            assert_eq!(for_replacing(&mut other, 0, 1), expected);
+        }
+    }
+
+    #[test]
+    fn a_route_may_add_32_fields() {
+        for (count, expected) in [(32, Evidence::For), (33, Evidence::Against)] {
+            let mut chain = Chain::default();
+            let findings = Findings {
+                route_fields: (0..count).map(|n| (format!("x-{n}"), "1")).collect(),
+                ..clean()
+            };
+            chain.learn(&Memory::default(), 0, &findings, 1);
+            assert_eq!(for_replacing(&mut chain, 0, 1), expected);
+        }
+    }
+
+    #[test]
+    fn old_evidence_is_good_for_16_replacements_and_a_fault_for_a_day() {
+        let (data, mut chain) = (Memory::default(), Chain::default());
+        chain.learn(&data, 0, &clean(), 1);
+        for _ in 0..16 {
+            assert_eq!(for_replacing(&mut chain, 0, DAY), Evidence::For);
+            chain.count_replacement(0);
+        }
+        assert_eq!(for_replacing(&mut chain, 0, MINUTE), Evidence::For);
+        assert_eq!(for_replacing(&mut chain, 0, DAY), Evidence::Lacking);
+
+        let changed = Findings {
+            faults: vec![Fault::ChangesResponses],
+            ..clean()
+        };
+        chain.learn(&data, 0, &changed, DAY);
+        chain.learn(&data, 0, &clean(), DAY + 1);
+        assert_eq!(for_replacing(&mut chain, 0, 2 * DAY - 1), Evidence::Against);
+        assert_eq!(for_replacing(&mut chain, 0, 2 * DAY), Evidence::For);
+    }
+}

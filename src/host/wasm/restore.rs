@@ -105,3 +105,29 @@ pub fn renew(head: &mut Headers, added: Option<&[String]>, fresh: &Headers) {
         head.extend(fresh.lines(name).map(|line| (name, line)));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn a_hit_has_the_origins_lines_and_then_this_requests(
+            origins in prop::collection::vec("o[0-9]", 0..3),
+            then in "r[0-9]",
+            now in "r[0-9]",
+        ) {
+            let lines = |last: &String| origins.iter().chain([last]).map(|line| ("x", line.clone())).collect::<Headers>();
+            let seen = Headers::from([(":status", "200"), ("x", &now), ("content-length", "1"), ("y", "later")]);
+            let added = ["x".to_owned()];
+            let mut head = lines(&then);
+            let fresh = Returned::split(&seen).fresh(&head, Some(&added), Headers::new);
+            renew(&mut head, Some(&added), &fresh);
+            prop_assert_eq!(head, lines(&now));
+        }
+    }
+}

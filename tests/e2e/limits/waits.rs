@@ -75,6 +75,16 @@ fn for_anothers_fetch() {
 
 #[test]
 #[ignore = "`make soak-limits` runs it"]
+fn for_a_validation_straight_at_the_cluster() {
+    let (origin, cache) = start(json!({}));
+    let never = Reply::not_modified().held(&Gate::new());
+    origin.script("/", [Reply::stale("old"), never, Reply::fresh("new")]);
+    cache.get("/").is_stored();
+    lasts(2000, || cache.get("/")).has_body("new");
+}
+
+#[test]
+#[ignore = "`make soak-limits` runs it"]
 fn for_a_digest() {
     let (mirror, sidecar) = (Origin::start(), frozen_sidecar());
     mirror.on("/file", Reply::fresh("file"));
