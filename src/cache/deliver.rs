@@ -24,11 +24,16 @@ pub fn answer<H: Host>(
     status: CacheStatus,
     now: Millis,
 ) -> Response {
+    show(cache, request, object);
+    compose(cache, request, object, status, now)
+}
+
+/// Lets the host learn from an answer. True if it wants to see the next one too.
+pub fn show<H: Host>(cache: &Cache<H>, request: &Request, object: &Object) -> bool {
     let stored = &object.head.headers;
     cache
         .host
-        .observe_answer(&request.route, &request.headers, stored);
-    compose(cache, request, object, status, now)
+        .observe_answer(&request.route, &request.headers, stored)
 }
 
 /// For a request that has waited for a fetch which failed, if the stale response may cover that.

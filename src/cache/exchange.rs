@@ -340,8 +340,10 @@ impl<H: Host + 'static> Exchanges<H> {
         let cache = &mut self.cache;
         hit.count(cache, now);
         let status = hit.status(request, now);
-        let response = deliver::answer(cache, request, &hit.found.object, status, now);
-        if is_signed {
+        let object = &hit.found.object;
+        let is_watched = deliver::show(cache, request, object);
+        let response = deliver::compose(cache, request, object, status, now);
+        if is_signed && !is_watched {
             self.ready
                 .keep(cache, request, (hit, ticket), &response, now);
         }

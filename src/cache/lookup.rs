@@ -2,7 +2,7 @@
 
 use super::destination::{self, DESTINATION};
 use super::instance::Cache;
-use super::notes::{Found, Object, selecting};
+use super::notes::{Found, Object, is_recoded, selecting};
 use super::request::{Request, Sender};
 use super::reuse::{self, Decision, Reader, Serving, Stored, Validation};
 use super::routes::Fact;
@@ -204,10 +204,14 @@ fn obstacle<H: Host>(cache: &Cache<H>, request: &Request, found: &Found) -> Opti
     }
     // A server that compresses as it sends takes a range from the plain file.
     let is_coded = head.headers.contains("content-encoding") && !range::is_offered(&head.headers);
+    let may_be_resized = || {
+        head.notes.added_by_proxy.is_none()
+            && cache.host.evidence(&request.route, Shortcut::TrustBody) == Evidence::Against
+    };
     let is_of_other_bytes = if request.is_head() {
-        head.notes.is_recoded()
+        is_recoded(head) || may_be_resized()
     } else {
-        request.headers.contains("range") && (is_coded || head.notes.is_recoded())
+        request.headers.contains("range") && (is_coded || is_recoded(head) || may_be_resized())
     };
     if is_of_other_bytes
         || cache.host.evidence(&request.route, Shortcut::Answer) == Evidence::Against

@@ -40,16 +40,13 @@ pub type Found = store::Found<Notes>;
 pub type Head = store::Head<Notes>;
 pub type Object = store::Object<Notes>;
 
-impl Notes {
-    /// Whether a later filter changed the body, so that its length and ranges are not the origin's.
-    pub fn is_recoded(&self) -> bool {
-        let mut added = self.added_by_proxy.iter().flat_map(|names| names.iter());
-        added.any(|name| name == "content-encoding" || name == "content-length")
-    }
-
-    pub fn mark_recoded(&mut self) {
-        let added = self.added_by_proxy.iter().flat_map(|names| names.iter());
-        self.added_by_proxy = Some(added.cloned().chain(["content-encoding".into()]).collect());
+/// Whether a later filter may have changed the body, so that its length and ranges are not the origin's.
+pub fn is_recoded(head: &Head) -> bool {
+    match &head.notes.added_by_proxy {
+        Some(added) => added
+            .iter()
+            .any(|name| name == "content-encoding" || name == "content-length"),
+        None => head.headers.contains("content-encoding"),
     }
 }
 

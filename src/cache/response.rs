@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::fetch::{Asking, Failure, Fetch, Whole, is_origin_error, is_withdrawal};
 use super::fill::{self, Capture, Pending, Update};
 use super::instance::Cache;
-use super::notes::{Found, Head, freshness_of, selecting};
+use super::notes::{Found, Head, freshness_of, is_recoded, selecting};
 use super::routes::Fact;
 use super::{deliver, envelope, purge};
 use crate::config::MIB;
@@ -364,7 +364,7 @@ pub fn begin_capture<H: Host>(
             return Err(Reason::TooLarge);
         }
         // A whole response that ranges cannot be cut from is not worth fetching for them.
-        let can_be_cut = fetch.miss.reason != Some(Reason::Chain) && !head.notes.is_recoded();
+        let can_be_cut = fetch.miss.reason != Some(Reason::Chain) && !is_recoded(&head);
         if can_be_cut && fetch.request.headers.contains("range") {
             fetch.part_of = Some(Whole {
                 length,

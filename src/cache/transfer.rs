@@ -1,7 +1,7 @@
 //! A response between its head and the end of its stream.
 
 use super::fetch::{Failure, Fetch};
-use super::fill::{self, Capture};
+use super::fill;
 use super::instance::Cache;
 use super::response::{Cut, Filling};
 use crate::http::Reason;
@@ -45,20 +45,27 @@ impl Transfer {
         let read = || chunk.unwrap_or_else(|| cache.host.body_chunk(length));
         match capture.add(length, cache.largest_body(), read) {
             Err(reason) => self.abandon(cache, reason),
-            Ok(()) if is_last => self.complete(|_| {}),
+            Ok(()) if is_last => self.complete(),
             Ok(()) => {}
         }
     }
 
     /// A hit can carry no trailers, but loses nothing with those in which Envoy's decompressor counts bytes.
     pub fn on_trailers<H: Host>(&mut self, cache: &mut Cache<H>) {
-        if !matches!(self.filling, Filling::Capturing(_)) {
+        let Filling::Capturing(capture) = &mut self.filling else {
             return;
-        }
-        match cache.host.trailers() {
-            Some(trailers) if trailers.iter().all(|(name, _)| is_of_one_hop(name)) => {
+        };
+        match (
+            cache.host.trailers(),
+            &mut capture.head.notes.added_by_proxy,
+        ) {
+            (Some(trailers), Some(added))
+                if trailers.iter().all(|(name, _)| is_of_one_hop(name)) =>
+            {
+                let decoded = "content-encoding".to_owned();
+                *added = added.iter().cloned().chain([decoded]).collect();
                 self.fetch.progress.advance(0, true);
-                self.complete(|capture| capture.head.notes.mark_recoded());
+                self.complete();
             }
             _ => self.abandon(cache, Reason::Trailers),
         }
@@ -79,10 +86,9 @@ impl Transfer {
         self.fetch.release(cache, Failure::Passing);
     }
 
-    fn complete(&mut self, amend: impl FnOnce(&mut Capture)) {
+    fn complete(&mut self) {
         let filling = std::mem::replace(&mut self.filling, Filling::Nothing);
-        if let Filling::Capturing(mut capture) = filling {
-            amend(&mut capture);
+        if let Filling::Capturing(capture) = filling {
             self.filling = Filling::Complete(Box::new(capture.finish()));
         }
     }

@@ -58,9 +58,11 @@ pub enum Shortcut<'a> {
     Reroute,
     /// Ask the route's cluster directly whether a stored response is current.
     Call,
-    /// Take a body to be the same whether it has passed the filters once, twice or not at all: when it
-    /// comes from another node or the sidecar, or when a range is cut from it.
+    /// Take a body to be the same whether or not it has passed the later filters whole: when it comes
+    /// from the sidecar, or when a range is cut from it.
     TrustBody,
+    /// Take a body from another node, so that it passes the filters on both sides of the cache twice.
+    Relay,
     /// Send this stored response in place of one that has no body.
     Replace {
         request: &'a Headers,
@@ -118,8 +120,11 @@ pub trait Host: SharedData + Clone {
     }
     /// Shows a storable response that is about to go to the client, for [`Host::evidence`] to learn from.
     fn observe(&self, _route: &Route, _request: &Headers, _response: &Headers) {}
-    /// The same for a stored response that [`Host::respond`] is about to send.
-    fn observe_answer(&self, _route: &Route, _request: &Headers, _response: &Headers) {}
+    /// The same for a stored response that [`Host::respond`] is about to send. True if the host
+    /// wants to be shown the next one too.
+    fn observe_answer(&self, _route: &Route, _request: &Headers, _response: &Headers) -> bool {
+        false
+    }
 
     fn headers(&self, side: Side) -> Headers;
     /// The response's trailers, if the host can show them.

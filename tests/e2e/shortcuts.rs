@@ -41,7 +41,8 @@ fn marking() -> Value {
 }
 
 #[test]
-fn in_a_plain_chain_every_validation_has_both_conditions_and_all_but_the_first_take_the_route() {
+fn in_a_plain_chain_every_validation_has_both_conditions_and_all_but_the_first_two_take_the_route()
+{
     let origin = site("no-cache", "none");
     let cache = Setup::new(origin.addr()).start();
     cache.get("/").is_stored();
@@ -52,7 +53,7 @@ fn in_a_plain_chain_every_validation_has_both_conditions_and_all_but_the_first_t
             ["if-none-match", "if-modified-since"].map(|name| asked.value(name)),
             ["\"1\"", OLD]
         );
-        assert_eq!(asked.headers.has("x-request-id"), round > 0);
+        assert_eq!(asked.headers.has("x-request-id"), round > 1);
     }
     assert_eq!(origin.count("/"), 7);
     (0..4).for_each(|_| {
@@ -205,6 +206,39 @@ fn an_earlier_filter_may_replace_a_response_whose_head_is_being_traced() {
         let cache = Setup::new(origin.addr()).filter_before(filter).start();
         (0..20).for_each(|_| _ = cache.get("/").has_body(body));
     }
+}
+
+#[test]
+fn a_later_filter_that_delays_bodies_loses_none() {
+    let origin = Origin::start();
+    origin.handle(|request| {
+        let page = Reply::fresh("hello").header("content-type", format!("text{}", request.path()));
+        if request.path() == "/chunked" {
+            page.chunked()
+        } else {
+            page
+        }
+    });
+    let cache = Setup::new(origin.addr())
+        .filter_after(filters::throttle())
+        .start();
+    for path in ["/chunked", "/sized"] {
+        cache.get(path).is_stored().has_body("hello");
+        (0..4).for_each(|_| _ = cache.get(path).is_hit().has_body("hello"));
+    }
+}
+
+#[test]
+fn a_mapper_for_the_status_200_alone_reaches_no_validated_page() {
+    let origin = site("no-cache", "none");
+    let is_200 =
+        json!({"comparison": {"op": "EQ", "value": {"default_value": 200, "runtime_key": "ok"}}});
+    let mapper =
+        json!({"filter": {"status_code_filter": is_200}, "body": {"inline_string": "mapped"}});
+    let cache = Setup::new(origin.addr())
+        .edit_manager(move |manager| manager["local_reply_config"] = json!({"mappers": [mapper]}))
+        .start();
+    (0..6).for_each(|_| _ = cache.get("/").has_body("pin=1234"));
 }
 
 #[test]

@@ -146,14 +146,20 @@ fn a_failed_refresh_keeps_the_stale_response_and_is_tried_again() {
         );
         cache.get(path).is_stored();
     }
+    // A call that is cut off looks like one that is too large, so then a client fetches the page.
+    let ask = |path| {
+        let response = cache.get(path);
+        response.has_status(200);
+        response.check(response.hit() || path == "/cut", "a hit");
+        response
+    };
     for path in ["/error", "/closed", "/cut"].repeat(2) {
-        cache.get(path).is_hit().has_status(200);
+        ask(path);
     }
     for path in ["/error", "/closed", "/cut"] {
         eventually("the refresh succeeds", || {
-            let response = cache.get(path);
+            let response = ask(path);
             response
-                .is_hit()
                 .check(
                     response.text() == "old" || response.text() == "new",
                     "a whole body",

@@ -3,6 +3,7 @@
 use super::source::{Progress, Source};
 use crate::cache::fetch::{Asking, Fetch, claim_until};
 use crate::cache::instance::Cache;
+use crate::cache::notes::is_recoded;
 use crate::cache::refresh::WHOLE_WANTED;
 use crate::cache::response;
 use crate::cache::routes::Fact;
@@ -130,7 +131,7 @@ fn choose_asking<H: Host>(cache: &Cache<H>, fetch: &Fetch) -> Asking {
 /// The validator by which a range can confirm the stored response.
 fn if_range(fetch: &Fetch) -> Option<&[u8]> {
     let head = &fetch.validated()?.object.head;
-    if !range::is_offered(&head.headers) || head.notes.is_recoded() {
+    if !range::is_offered(&head.headers) || is_recoded(head) {
         return None;
     }
     let validator = conditional::strong_validator(&head.headers, fetch.requested)?;

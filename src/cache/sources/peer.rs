@@ -120,7 +120,7 @@ pub fn may_travel<H: Host>(cache: &Cache<H>, request: &Request) -> bool {
         && !obstacles
             .iter()
             .any(|&fact| cache.routes.holds(route, fact))
-        && cache.host.evidence(route, Shortcut::TrustBody) == Evidence::For
+        && cache.host.evidence(route, Shortcut::Relay) == Evidence::For
 }
 
 /// A copy has no lease, and one that a purge is on its way to could bring back what that removed.

@@ -16,6 +16,7 @@ const GUARDS: [&str; 6] = [
 
 /// A warning for each of the filters after Tenure that belongs before it.
 pub fn of_filters(later: &[Value], settings: &Settings) -> Vec<String> {
+    let holds_writes = settings.role == Role::Origin || settings.tier.is_some();
     let warning = |filter: &Value| match settings.role {
         Role::Cache if GUARDS.contains(&kind(filter).0) => Some(format!(
             "a hit skips the later filter `{}`, and so reaches clients that it would refuse; move it before Tenure",
@@ -25,9 +26,23 @@ pub fn of_filters(later: &[Value], settings: &Settings) -> Vec<String> {
             "the origin role cannot revoke what the later filter `{}` has stored; put the cache first",
             name_of(filter)
         )),
+        _ if holds_writes && delays_bodies(filter) => Some(format!(
+            "Envoy loses the body of a write's response that Tenure holds while the later filter `{}` delays it; move that before Tenure",
+            name_of(filter)
+        )),
         _ => None,
     };
     later.iter().filter_map(warning).collect()
+}
+
+fn delays_bodies(filter: &Value) -> bool {
+    match kind(filter) {
+        ("BandwidthLimit", _) => true,
+        ("HTTPFault", config) => {
+            config.get("response_rate_limit").is_some() || config.get("responseRateLimit").is_some()
+        }
+        _ => false,
+    }
 }
 
 fn is_a_cache(filter: &Value) -> bool {

@@ -88,7 +88,9 @@ impl SharedData for Envoy {
 
 impl Host for Envoy {
     const REPLACES_CHUNKS: bool = true;
-    const MAX_RESUMED: usize = passage::MAX_RESUMED;
+    /// Envoy carries out what one event has asked for each from within the last, so some hundreds of local
+    /// replies would overflow the stack and end the VM.
+    const MAX_RESUMED: usize = 16;
 
     fn now(&self) -> Millis {
         let time = hostcalls::get_current_time().unwrap_or(UNIX_EPOCH);
@@ -144,8 +146,8 @@ impl Host for Envoy {
         self.passage(|passage, id| passage.observe(id, route, request, response));
     }
 
-    fn observe_answer(&self, route: &Route, request: &Headers, response: &Headers) {
-        self.passage(|passage, id| passage.observe_answer(id, route, request, response));
+    fn observe_answer(&self, route: &Route, request: &Headers, response: &Headers) -> bool {
+        self.passage(|passage, id| passage.observe_answer(id, route, request, response))
     }
 
     fn headers(&self, side: Side) -> Headers {

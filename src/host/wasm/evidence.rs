@@ -104,7 +104,9 @@ pub struct Findings {
     pub faults: Vec<Fault>,
     /// Those of a whole response with a body that has left for the client.
     pub features: Option<Features>,
-    /// A local reply has come back.
+    /// The type of a response that has shown whether an earlier filter holds its head.
+    pub traced: Features,
+    /// A local reply with the status 200 has come back.
     pub saw_reply: bool,
     /// What the route added to that.
     pub route_fields: Headers,
@@ -118,6 +120,7 @@ struct Known {
     /// Until when each [`Fault`] counts.
     faults: [Millis; FAULTS],
     features: Features,
+    traced: Features,
     /// When a whole response last showed its features.
     inspected: Option<Millis>,
     saw_reply: bool,
@@ -130,6 +133,10 @@ struct Known {
 impl Known {
     fn has(&self, fault: Fault, now: Millis) -> bool {
         self.faults.get(fault as usize) > Some(&now)
+    }
+
+    fn has_traced(&self, response: &Headers) -> bool {
+        self.traced.covers(&Features::of_type(response))
     }
 
     /// Times move only in large steps, so that most findings change nothing and cost no write.
@@ -158,6 +165,7 @@ impl Known {
                 self.inspected = Some(now);
             }
         }
+        self.traced = self.traced.union(&findings.traced);
         self.saw_reply |= findings.saw_reply;
         match findings.kept_route {
             Some(true) => self.keeps_route = [true, true],
@@ -247,9 +255,9 @@ impl Chain {
         self.faults.get(fault as usize) == Some(&true)
     }
 
-    pub fn has_seen(&self, route: RouteId, features: &Features) -> bool {
+    pub fn has_traced(&self, route: RouteId, response: &Headers) -> bool {
         let known = self.known.get(&route);
-        known.is_some_and(|known| known.features.covers(features))
+        known.is_some_and(|known| known.has_traced(response))
     }
 
     pub fn is_route_field(&self, route: RouteId, name: &[u8]) -> bool {
@@ -290,6 +298,7 @@ impl Chain {
             Shortcut::Reroute => (false, false),
             Shortcut::Call => (false, true),
             Shortcut::TrustBody => (has(Fault::EditsBodies), known.inspected.is_some()),
+            Shortcut::Relay => (has(Fault::EditsBodies), known.traced != Features::default()),
             Shortcut::Replace {
                 request,
                 response,
@@ -305,6 +314,7 @@ impl Chain {
                 // Envoy gives a local reply a type if it has none.
                 let is_for = known.saw_reply
                     && response.contains("content-type")
+                    && known.has_traced(response)
                     && known.features.covers(&Features::of(request, response))
                     && !(is_old && local.uses >= TRUSTED_USES);
                 (is_against, is_for)
@@ -340,6 +350,7 @@ mod tests {
     fn clean() -> Findings {
         Findings {
             features: Some(Features::of(&Headers::new(), &page())),
+            traced: Features::of_type(&page()),
             saw_reply: true,
             ..Findings::default()
         }

@@ -5,9 +5,10 @@ use super::restore;
 use crate::http::Headers;
 use crate::http::fields::{self, is_of_one_hop, is_one_of};
 
-/// A filter that edits a body without changing its length shows only by holding the head until it
-/// has the body. Envoy removes this field as the head leaves, so it tells whether that has happened.
-pub const TRACER: &str = "proxy-connection";
+/// A filter that edits a body without changing its length shows only by holding the head until it has
+/// the body. Envoy records a response's status anew as the head leaves, so a stand-in that has this
+/// status and becomes a 200 tells whether that has happened.
+pub const TRACED_STATUS: u16 = 203;
 
 /// What the connection manager does to these it does to any response, and the cache sets the last two.
 const NOT_COMPARED: [&str; 14] = [
@@ -15,7 +16,7 @@ const NOT_COMPARED: [&str; 14] = [
     "connection",
     "date",
     "keep-alive",
-    TRACER,
+    "proxy-connection",
     "proxy-status",
     "server",
     "transfer-encoding",
@@ -27,14 +28,14 @@ const NOT_COMPARED: [&str; 14] = [
     "cache-status",
 ];
 
-/// Envoy lets a filter read a head again only if the filter has held it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Trace {
     Off,
+    /// Only a response whose status this filter changes can be traced.
     Wanted,
-    Held,
     /// The first chunk is to show whether the head has left.
-    Resumed,
+    Begun,
+    Done,
 }
 
 pub struct Inspection {
@@ -94,8 +95,11 @@ impl Inspection {
         if is_resized && is_same_field("content-encoding") && is_same_field(":status") {
             faults.push(Fault::EditsBodies);
         }
-        if is_whole && self.bytes > 0 && self.trace == Trace::Off {
+        if is_whole && self.bytes > 0 {
             self.findings.features = Some(self.features);
+        }
+        if self.trace == Trace::Done {
+            self.findings.traced = Features::of_type(&self.head);
         }
         self.findings
     }

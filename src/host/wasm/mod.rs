@@ -138,11 +138,7 @@ impl RootContext for Root {
 
     /// Envoy calls this once for each message.
     fn on_queue_ready(&mut self, queue: u32) {
-        let (Some(message), Some(plugin)) = (queues::take(queue), self.enter()) else {
-            return;
-        };
-        let take = |passage: &mut Passage, _| passage.on_message(queue, message);
-        if !plugin.envoy.passage(take) {
+        if let (Some(message), Some(plugin)) = (queues::take(queue), self.enter()) {
             plugin.filter(|filter| filter.on_wake(message));
         }
     }
@@ -228,7 +224,8 @@ impl HttpContext for Stream {
         {
             return Action::Pause;
         }
-        action(envoy.passage(|passage, id| passage.release_head(id, has_body)))
+        envoy.passage(Passage::release_head);
+        Action::Continue
     }
 
     fn on_http_response_body(&mut self, length: usize, is_last: bool) -> Action {

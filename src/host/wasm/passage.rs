@@ -3,21 +3,23 @@
 //! A wasm filter can answer only with a local reply, which Envoy formats and sends through the later
 //! filters, although the stored response has had their work. So a hit begins as a stand-in, and when
 //! that comes back through this filter its head and body become the stored ones.
+//!
+//! Nothing here holds a head. If a later filter were delaying the body, Envoy would end the response
+//! without it as soon as the head went on.
 
 use proxy_wasm::types::MapType;
 use rustc_hash::FxHashMap;
 
 use super::evidence::{self, Chain, Fault, Features, Findings, RouteId};
-use super::inspection::{Inspection, TRACER, Trace};
+use super::inspection::{Inspection, TRACED_STATUS, Trace};
 use super::restore::{self, MARKER, Returned};
 use super::shared::Shared;
-use super::{abi, queues, stream};
+use super::{abi, stream};
 use crate::config::{MIB, Settings, Shortcuts};
 use crate::http::{Headers, Reason, conditional};
 use crate::proxy::{
     Body, Evidence, Flow, Response, Route, Shortcut, Side, StreamId, edits, metadata,
 };
-use crate::store::Queue;
 use crate::time::Millis;
 
 const STAND_IN: &[u8] = b"\n";
@@ -28,12 +30,14 @@ const NO_FIELDS: &[u8] = &[0; 4];
 /// A longer body is cut off rather than read to its end, when its client is to have a 304 instead.
 const MAX_DISCARDED: u64 = MIB;
 
-/// Envoy carries out what one event has asked for each from within the last, so some hundreds of local
-/// replies would overflow the stack and end the VM.
-pub const MAX_RESUMED: usize = 16;
-
 pub fn monotonic() -> Millis {
     abi::monotonic_nanos() / 1_000_000
+}
+
+fn has_page(request: &Headers, response: &Headers) -> bool {
+    response.status() == Some(200)
+        && response.number("content-length") != Some(0)
+        && request.get(":method") == Some(b"GET")
 }
 
 /// What is known of the route that a request had when the cache first edited it.
@@ -56,6 +60,15 @@ struct Stream {
     inspection: Option<Box<Inspection>>,
 }
 
+impl Stream {
+    fn stand_in_status(&self) -> u16 {
+        match &self.inspection {
+            Some(inspection) if inspection.trace == Trace::Wanted => TRACED_STATUS,
+            _ => 200,
+        }
+    }
+}
+
 pub struct Passage {
     shared: Shared,
     shortcuts: Shortcuts,
@@ -64,14 +77,6 @@ pub struct Passage {
     credential_headers: Vec<String>,
     chain: Chain,
     streams: FxHashMap<StreamId, Stream>,
-    /// Where a held head is told to go on.
-    queue: Option<Queue>,
-}
-
-impl Drop for Passage {
-    fn drop(&mut self) {
-        self.queue.into_iter().for_each(queues::close);
-    }
 }
 
 /// The events that come before the cache has seen a response, or after.
@@ -85,7 +90,6 @@ impl Passage {
             credential_headers: settings.credential_headers.clone(),
             chain: Chain::default(),
             streams: FxHashMap::default(),
-            queue: None,
         }
     }
 
@@ -148,7 +152,8 @@ impl Passage {
         let returned = Returned::split(&seen);
         let added = response.added_by_proxy.as_deref();
         let mut head = response.headers();
-        let is_altered = seen.status() != Some(200)
+        let status = self.stream(id).stand_in_status();
+        let is_altered = seen.status() != Some(status)
             || seen.get("content-type") != Some(b"text/plain")
             || seen.number("content-length")
                 != Some(self.stand_in(&mut response.body.clone()).len() as u64)
@@ -167,7 +172,7 @@ impl Passage {
             findings
                 .faults
                 .extend(is_altered.then_some(Fault::ChangesReplies));
-            findings.saw_reply = true;
+            findings.saw_reply = status == 200;
             if !is_rerouted {
                 findings.route_fields = returned.by_route;
             }
@@ -191,41 +196,14 @@ impl Passage {
         state.body = Some(Body::default());
     }
 
-    /// For a head that is about to go on. It may be held for a moment first.
-    pub fn release_head(&mut self, id: StreamId, has_body: bool) -> Flow {
-        let Some(inspection) = self.inspection(id) else {
-            return Flow::Continue;
-        };
-        if inspection.trace != Trace::Wanted || !has_body || inspection.head.status() != Some(200) {
-            return Flow::Continue;
-        }
-        inspection.trace = Trace::Held;
-        self.queue = self.queue.or_else(queues::open);
-        let Some(queue) = self.queue else {
-            self.stream(id).inspection = None;
-            return Flow::Continue;
-        };
-        abi::add_to_map(MapType::HttpResponseHeaders, TRACER, b"tenure");
-        queues::send(queue, id.into());
-        Flow::Stop
-    }
-
-    /// False if the queue is the cache's.
-    pub fn on_message(&mut self, queue: Queue, message: u64) -> bool {
-        if self.queue != Some(queue) {
-            return false;
-        }
-        self.resume(message as StreamId);
-        true
-    }
-
-    fn resume(&mut self, id: StreamId) {
+    /// For a head that is about to go on.
+    pub fn release_head(&mut self, id: StreamId) {
         if let Some(inspection) = self.inspection(id)
-            && inspection.trace == Trace::Held
-            && stream::focus(id)
+            && inspection.trace == Trace::Wanted
+            && inspection.head.status() == Some(200)
+            && stream::recorded_status() != Some(200)
         {
-            inspection.trace = Trace::Resumed;
-            stream::resume(Side::Response);
+            inspection.trace = Trace::Begun;
         }
     }
 
@@ -246,9 +224,9 @@ impl Passage {
             return;
         };
         inspection.count_chunk(length, is_last);
-        if matches!(inspection.trace, Trace::Held | Trace::Resumed) {
-            inspection.trace = Trace::Off;
-            if stream::headers(Side::Response).contains(TRACER) {
+        if inspection.trace == Trace::Begun {
+            inspection.trace = Trace::Done;
+            if stream::recorded_status() != Some(200) {
                 let faults = [Fault::ChangesResponses, Fault::EditsBodies];
                 inspection.findings.faults.extend(faults);
             }
@@ -285,17 +263,6 @@ impl Passage {
 
     pub fn on_tick(&mut self) {
         self.chain.reload(&self.shared);
-        // Messages go by way of Envoy's main thread, which may be busy.
-        let is_held = |state: &Stream| {
-            state
-                .inspection
-                .as_ref()
-                .is_some_and(|inspection| inspection.trace == Trace::Held)
-        };
-        let held = self.streams.iter().filter(|(_, state)| is_held(state));
-        for id in Vec::from_iter(held.map(|(&id, _)| id).take(MAX_RESUMED)) {
-            self.resume(id);
-        }
     }
 
     fn stream(&mut self, id: StreamId) -> &mut Stream {
@@ -326,7 +293,10 @@ impl Passage {
             Shortcut::Answer | Shortcut::EditRequest { .. } => {}
             _ if self.shortcuts == Shortcuts::Never => return Evidence::Against,
             Shortcut::Call => return Evidence::For,
-            Shortcut::Reroute | Shortcut::TrustBody | Shortcut::Replace { .. } => {}
+            Shortcut::Reroute
+            | Shortcut::TrustBody
+            | Shortcut::Relay
+            | Shortcut::Replace { .. } => {}
         }
         self.chain.reload(&self.shared);
         let route = evidence::id_of(route);
@@ -367,10 +337,7 @@ impl Passage {
             return;
         }
         // A head comes before its body, unless a later filter has held it to work on that.
-        let has_body = response.status() == Some(200)
-            && response.number("content-length") != Some(0)
-            && request.get(":method") == Some(b"GET");
-        let was_held = is_due && has_body && stream::is_received();
+        let was_held = is_due && has_page(request, response) && stream::is_received();
         let inspection = self.inspect(id, route, request, response, features);
         let faults = &mut inspection.findings.faults;
         faults.extend(was_held.then_some(Fault::EditsBodies));
@@ -382,20 +349,30 @@ impl Passage {
         route: &Route,
         request: &Headers,
         response: &Headers,
-    ) {
+    ) -> bool {
         let route = evidence::id_of(route);
         let features = Features::of(request, response);
         let now = monotonic();
         let names_user = || edits::names_user(request, false, &self.credential_headers);
-        if !self.chain.is_due(route, &features, now) && !self.chain.wants_reply(route, names_user) {
-            return;
+        if !self.chain.is_due(route, &features, now)
+            && !self.wants_trace(route, request, response)
+            && !self.chain.wants_reply(route, names_user)
+        {
+            return false;
         }
         // This request goes no further, so an edit can safely show whether edits change its route.
         if !self.chain.has(route, Fault::EditReroutes, now) {
             self.note_edit(id, || route);
             abi::remove_from_map(MapType::HttpRequestHeaders, MARKER);
         }
-        self.inspect(id, route, request, response, features);
+        self.inspect(id, route, request, response, features).trace == Trace::Wanted
+    }
+
+    fn wants_trace(&self, route: RouteId, request: &Headers, response: &Headers) -> bool {
+        let may_get_less = |(name, _): (&[u8], &[u8])| name.starts_with(b"if-") || name == b"range";
+        !self.chain.has_traced(route, response)
+            && has_page(request, response)
+            && !request.iter().any(may_get_less)
     }
 
     fn inspect(
@@ -408,7 +385,7 @@ impl Passage {
     ) -> &mut Inspection {
         let mut inspection = Box::new(Inspection::new(route, response));
         inspection.features = features;
-        if !self.chain.has_seen(route, &Features::of_type(response)) {
+        if self.wants_trace(route, request, response) {
             inspection.trace = Trace::Wanted;
         }
         if matches!(self.stream(id).routing, Routing::Edited(_)) {
@@ -434,7 +411,8 @@ impl Passage {
         let may_be_changed = self.chain.has_anywhere(Fault::ChangesReplies);
         let state = self.stream(id);
         if may_be_changed || state.inspection.is_some() {
-            abi::reply(200, &Headers::from([(MARKER, "1")]).encode(), stand_in);
+            let status = state.stand_in_status();
+            abi::reply(status, &Headers::from([(MARKER, "1")]).encode(), stand_in);
         } else {
             abi::reply(200, NO_FIELDS, stand_in);
         }

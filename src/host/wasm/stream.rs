@@ -42,10 +42,18 @@ pub fn endpoint() -> Option<SocketAddr> {
     parsed(&["upstream", "address"])
 }
 
+fn number(path: &[&str]) -> Option<u64> {
+    Some(u64::from_le_bytes(*property(path).first_chunk()?))
+}
+
 /// How many bytes of the response's body have left for the client.
 pub fn bytes_sent() -> Option<u64> {
-    let size = property(&["response", "size"]);
-    Some(u64::from_le_bytes(*size.first_chunk()?))
+    number(&["response", "size"])
+}
+
+/// The status that the response began with, and then the one with which its head has left.
+pub fn recorded_status() -> Option<u64> {
+    number(&["response", "code"])
 }
 
 /// Whether the origin's response has arrived to its last byte.

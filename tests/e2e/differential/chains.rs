@@ -18,6 +18,8 @@ pub enum Filter {
     ExtAuthz,
     Rbac,
     RateLimit,
+    /// It lets a head go on, and delays the body.
+    Throttle,
     /// `custom_response` with a body of its own.
     ErrorText,
     /// `custom_response` that redirects to a page.
@@ -29,6 +31,8 @@ pub enum Chain {
     Plain,
     Before(Filter),
     After(Filter),
+    /// The same with `suppress_envoy_headers`, so that nothing shows where the origin's fields end.
+    AfterUnmarked(Filter),
     ReplyFormat,
     ReplyMapper,
     FixedRouteHeaders,
@@ -109,6 +113,7 @@ impl Filter {
                 });
                 http_filter("local_ratelimit.v3.LocalRateLimit", config)
             }
+            Self::Throttle => filters::throttle(),
             Self::ErrorText => filters::custom_text(404, "our own words"),
             Self::ErrorPage => filters::custom_redirect(404, "/error.html"),
         }
@@ -141,6 +146,13 @@ impl Chain {
         match self {
             Self::Before(filter) => setup.filter_before(filter.config(site, true)),
             Self::After(filter) => setup.filter_after(filter.config(site, false)),
+            Self::AfterUnmarked(filter) => {
+                let setup = setup.filter_after(filter.config(site, false));
+                setup.edit_manager(|manager| {
+                    let router = manager["http_filters"].as_array_mut().unwrap().last_mut().unwrap();
+                    router["typed_config"]["suppress_envoy_headers"] = true.into();
+                })
+            }
             Self::ReplyFormat => {
                 let format = json!({"code": "%RESPONSE_CODE%", "error": "%LOCAL_REPLY_BODY%"});
                 setup.edit_manager(reply_config(json!({"body_format": {"json_format": format}})))

@@ -18,6 +18,10 @@ use crate::harness::*;
 
 /// `has_had_hit` tells whether the route has had a hit before.
 fn is_impossible(way: Way, chain: Chain, client: Client, has_had_hit: bool) -> bool {
+    let chain = match chain {
+        AfterUnmarked(filter) => After(filter),
+        chain => chain,
+    };
     let is_browser = client == Client::Browser;
     let has_token = is_browser && matches!(chain, Before(Jwt) | After(Jwt));
     let shows_in_direct_reply = matches!(
@@ -52,7 +56,9 @@ fn is_impossible(way: Way, chain: Chain, client: Client, has_had_hit: bool) -> b
             is_recoded || may_be_coded || edits_bodies || !has_had_hit
         }
         Way::Lease => has_token,
-        Way::Peer => edits_bodies || has_token || matches!(chain, After(Jwt | Rbac)),
+        Way::Peer => {
+            !has_had_hit || edits_bodies || has_token || matches!(chain, After(Jwt | Rbac))
+        }
     }
 }
 
@@ -200,6 +206,10 @@ chains! {
     rbac_after: After(Rbac),
     local_rate_limit_before: Before(RateLimit),
     local_rate_limit_after: After(RateLimit),
+    bandwidth_limit_before: Before(Throttle),
+    bandwidth_limit_after: After(Throttle),
+    unmarked_compressor: AfterUnmarked(Compressor),
+    unmarked_inserting_lua: AfterUnmarked(Insert),
     custom_text_before: Before(ErrorText),
     custom_text_after: After(ErrorText),
     custom_page_before: Before(ErrorPage),

@@ -238,7 +238,7 @@ fn lease(cell: &Cell) -> bool {
     is_used
 }
 
-/// A node fetches for itself until a response has shown that the chain leaves bodies alone.
+/// A node fetches for itself until a hit has shown that the chain leaves bodies alone.
 fn peer(cell: &Cell) -> bool {
     cell.publish(Page::with("public, max-age=0"));
     cell.compare(cell.get());

@@ -126,3 +126,9 @@ fn custom_response(status: u16, kind: &str, mut policy: Value) -> Value {
     let config = json!({"custom_response_matcher": {"matcher_list": {"matchers": [matcher]}}});
     http_filter("custom_response.v3.CustomResponse", config)
 }
+
+/// A bandwidth limit on responses, with the shortest interval that Envoy allows.
+pub fn throttle() -> Value {
+    let config = json!({"stat_prefix": "throttle", "enable_mode": "RESPONSE", "limit_kbps": 100_000, "fill_interval": "0.02s"});
+    http_filter("bandwidth_limit.v3.BandwidthLimit", config)
+}

@@ -299,7 +299,13 @@ fn it_warns_of_filters_and_rules_in_the_wrong_order() {
     chain([&origin_role, &cache])
         .exits(0)
         .says("put the cache first");
+    let throttle = filters::throttle();
+    chain([&origin_role, &throttle])
+        .exits(0)
+        .says("the later filter `bandwidth_limit` delays it");
     for right in [
+        [&throttle, &origin_role],
+        [&cache, &throttle],
         [&rbac, &cache],
         [&cache, &origin_role],
         [&origin_role, &rbac],

@@ -1,12 +1,14 @@
 //! Who may see what, worked out from the documented rules and from nothing that the cache does.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
 use crate::config::Settings;
+use crate::http::{Headers, date};
 use crate::random::Random;
-use crate::simulate::mesh::host::Message;
+use crate::simulate::mesh::host::{EPOCH, Message};
 use crate::time::{Millis, SECOND};
 
 pub const PAGES: u64 = 3;
@@ -230,6 +232,8 @@ pub struct Findings {
 pub struct World {
     pub pages: Vec<Page>,
     pub policy: Policy,
+    /// The page and time of each 304.
+    confirmations: RefCell<Vec<(usize, Millis)>>,
 }
 
 /// What the origin writes in a body, and in a header of every 200 and 304.
@@ -253,7 +257,22 @@ impl World {
         Self {
             pages: (0..PAGES).map(|_| Page::new(random)).collect(),
             policy: Policy::new(random),
+            confirmations: RefCell::default(),
         }
+    }
+
+    pub fn note_confirmation(&self, page: usize, now: Millis) {
+        self.confirmations.borrow_mut().push((page, now));
+    }
+
+    /// When the origin last spoke of a response. A confirmation in the background renews only its Date.
+    fn spoken(&self, page: usize, response: &Headers) -> Option<Millis> {
+        let said = response.number("x-time")?;
+        let is_dated = |time| response.text("date") == Some(&date::format(EPOCH + time));
+        let confirmations = self.confirmations.borrow();
+        let of_page = confirmations.iter().filter(|&&(of, _)| of == page);
+        let renewed = of_page.map(|&(_, time)| time).rfind(|&time| is_dated(time));
+        Some(renewed.filter(|_| !is_dated(said)).unwrap_or(said))
     }
 
     /// `age` is how long before the visit began the origin last spoke of the response.
@@ -293,7 +312,7 @@ impl World {
         findings: &mut Findings,
     ) {
         let headers = &response.headers;
-        let Some(spoken) = headers.number("x-time") else {
+        let Some(spoken) = self.spoken(visit.page, headers) else {
             return;
         };
         // A response that the origin has spoken of since the visit began has no age.

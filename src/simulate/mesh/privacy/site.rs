@@ -61,15 +61,17 @@ pub fn answer(request: &Headers, world: &World, now: Millis) -> Message {
     if request.get(":method") == Some(b"PUT") {
         return Message::with_status(204);
     }
-    let page = &world.pages[request.text(":path").unwrap()[1..]
-        .parse::<usize>()
-        .unwrap()];
+    let number: usize = request.text(":path").unwrap()[1..].parse().unwrap();
+    let page = &world.pages[number];
     let user = user_in(request);
     let etag = format!("\"{}\"", label(user));
     let is_current = match request.text("if-none-match") {
         Some(wanted) => wanted == etag,
         None => request.contains("if-modified-since"),
     };
+    if is_current {
+        world.note_confirmation(number, now);
+    }
     let mut response = Message::with_status(if is_current { 304 } else { page.status });
     let mut directives = page.directives.clone();
     directives.extend((page.is_private_for_users && user.is_some()).then_some("private"));
