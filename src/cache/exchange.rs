@@ -12,7 +12,7 @@
 //!                                                 └─ Fetching ─▶ Receiving ─▶ store
 //! ```
 
-use super::fetch::{Failure, Fetch, claim_until, is_withdrawal};
+use super::fetch::{Failure, Fetch, claim_until};
 use super::instance::Cache;
 use super::lookup::{self, Hit, Lookup, Miss};
 use super::purge::{self, Purging};
@@ -471,11 +471,9 @@ impl<H: Host + 'static> Exchanges<H> {
                 if cache.host.is_redirected() {
                     self.redirects.note(&cache.host, fetch.unedited());
                 }
-                let status = cache.host.headers(Side::Response).status();
-                if status.is_some_and(is_withdrawal) {
-                    fetch.withdraw(cache);
-                }
-                let failure = match status {
+                let sent = cache.host.headers(Side::Response);
+                fetch.heed_withdrawal(cache, &sent);
+                let failure = match sent.status() {
                     Some(_) => Failure::Lasting,
                     None => Failure::Unfinished,
                 };

@@ -3,16 +3,16 @@
 use super::instance::Cache;
 use super::leases::Asked;
 use super::lookup::Miss;
-use super::notes::{Found, Head};
+use super::notes::{Found, Head, may_be_guarded};
 use super::request::{Request, Sender};
 use super::waiters::Wakeup;
 use crate::config::Duration;
 use crate::consistency::{self, Answer, Lease};
 use crate::http::sharing::Requester;
-use crate::http::status::CacheStatus;
+use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Reason, conditional, date};
-use crate::proxy::Host;
 use crate::proxy::metrics::Metric;
+use crate::proxy::{Host, Shortcut};
 use crate::store::{Ticket, Turn};
 use crate::time::{Millis, SECOND};
 
@@ -237,6 +237,16 @@ impl Fetch {
             && !conditional::is_not_modified(&self.request.headers, stored, now)
     }
 
+    /// The shortcut of sending `stored` in place of a response with no body.
+    pub fn replacement<'a>(&'a self, stored: &'a Head) -> Shortcut<'a> {
+        Shortcut::Replace {
+            request: &self.request.headers,
+            response: &stored.headers,
+            added_by_proxy: stored.notes.added_by_proxy.as_deref(),
+            may_be_guarded: may_be_guarded(stored),
+        }
+    }
+
     /// The request as the client sent it, if it has been changed since.
     pub fn unedited(&self) -> Option<&Headers> {
         self.is_edited.then_some(&self.request.headers)
@@ -309,12 +319,23 @@ impl Fetch {
         self.lease = None;
     }
 
-    /// The origin has withdrawn the page, so no variant is served again unless it is confirmed. The
+    /// If the response withdraws the page, no variant is served again unless it is confirmed. The
     /// bodies stay, since any client may be able to draw such an answer.
+    pub fn heed_withdrawal<H: Host>(&self, cache: &mut Cache<H>, response: &Headers) {
+        let Some(status) = response.status().filter(|&status| is_withdrawal(status)) else {
+            return;
+        };
+        // The other statuses are often one variant's own, as when a language has a URL of its own.
+        let is_for_all = matches!(status, 301 | 308 | 404 | 410) && !response.contains("vary");
+        let has_others =
+            self.miss.forward == Forward::VaryMiss && self.requester == Requester::Anonymous;
+        if self.miss.stale.is_some() || self.miss.skips_stored || (is_for_all && has_others) {
+            self.withdraw(cache);
+        }
+    }
+
     pub fn withdraw<H: Host>(&self, cache: &mut Cache<H>) {
-        if (self.miss.stale.is_some() || self.miss.reason == Some(Reason::Busy))
-            && let Err(error) = cache.store.doubt_resource(&self.ticket, self.requested)
-        {
+        if let Err(error) = cache.store.doubt_resource(&self.ticket, self.requested) {
             log::warn!("a withdrawn page may still be served: {error}");
         }
     }

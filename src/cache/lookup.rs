@@ -44,6 +44,8 @@ pub struct Miss {
     pub reason: Option<Reason>,
     /// What the origin can confirm with a 304.
     pub stale: Option<Found>,
+    /// A stored response was found, but is not in hand to be confirmed.
+    pub skips_stored: bool,
     /// Who `stale` was fetched for. If that is not known, only its entity tag can confirm it.
     pub fetched_for: Option<Requester>,
     /// How `stale` may stand in for an error.
@@ -97,6 +99,7 @@ impl Miss {
             forward,
             reason,
             stale: None,
+            skips_stored: false,
             fetched_for: None,
             fallback: None,
             may_wait: true,
@@ -120,6 +123,7 @@ impl Miss {
         miss.may_wait = validation.may_wait;
         if !hold_body(cache, &found.object) {
             miss.reason = Some(Reason::Busy);
+            miss.skips_stored = true;
             return miss;
         }
         if validation.reason != Reason::Unverified {
@@ -149,7 +153,10 @@ pub fn lookup<H: Host>(
     let verdict = verdict(cache, &request.directives, found.as_ref(), &ticket, now);
     let outcome = match found {
         Some(found) => match obstacle(cache, request, &found) {
-            Some(miss) => Lookup::Miss(miss),
+            Some(miss) => Lookup::Miss(Miss {
+                skips_stored: true,
+                ..miss
+            }),
             None => judge(cache, request, found, verdict, now),
         },
         None if ticket.has_variants() => Lookup::Miss(Miss::new(Forward::VaryMiss, None)),

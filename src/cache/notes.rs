@@ -13,6 +13,7 @@ use crate::consistency::Lease;
 use crate::dedup::wire::OnDisk;
 use crate::http::Headers;
 use crate::http::freshness::Freshness;
+use crate::http::sharing::Requester;
 use crate::store;
 
 /// The order of the fields is part of the store's format.
@@ -47,6 +48,16 @@ pub fn is_recoded(head: &Head) -> bool {
             .iter()
             .any(|name| name == "content-encoding" || name == "content-length"),
         None => head.headers.contains("content-encoding"),
+    }
+}
+
+/// Whether a filter may have let the response through only because of who it was fetched for. Most
+/// browsers send cookies, so those count only where the origin wants a say in each use.
+pub fn may_be_guarded(head: &Head) -> bool {
+    match head.notes.provenance.map(|provenance| provenance.requester) {
+        Some(Requester::Credentials) => true,
+        Some(Requester::Cookies) => !head.freshness.is_reusable_unasked(),
+        Some(Requester::Anonymous) | None => false,
     }
 }
 

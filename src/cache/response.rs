@@ -1,12 +1,11 @@
 //! What a forwarded request's response means for its client and for the store (RFC 9111 sections 3 and 4.3).
 
 use std::ops::Range;
-use std::rc::Rc;
 
-use super::fetch::{Asking, Failure, Fetch, Whole, is_origin_error, is_withdrawal};
+use super::fetch::{Asking, Failure, Fetch, Whole, is_origin_error};
 use super::fill::{self, Capture, Pending, Update};
 use super::instance::Cache;
-use super::notes::{Found, Head, freshness_of, is_recoded, selecting};
+use super::notes::{Found, Head, freshness_of, is_recoded, may_be_guarded, selecting};
 use super::routes::Fact;
 use super::{deliver, envelope, purge};
 use crate::config::MIB;
@@ -14,7 +13,7 @@ use crate::consistency;
 use crate::http::range::{self, Selection};
 use crate::http::status::CacheStatus;
 use crate::http::{Headers, Purge, Reason, Scope, conditional};
-use crate::proxy::{Body, Evidence, Host, Response, Shortcut, Side};
+use crate::proxy::{Evidence, Host, Response, Side};
 use crate::time::Millis;
 
 /// A client that has been told 304 may leave, or wait with its next request, while the body is stored.
@@ -106,8 +105,7 @@ pub fn handle<H: Host>(
     match code {
         200 => spread_news(cache, fetch, &response, now),
         503 => advise_retry(cache, &response),
-        _ if is_withdrawal(code) => fetch.withdraw(cache),
-        _ => {}
+        _ => fetch.heed_withdrawal(cache, &response),
     }
     let mut handling = Handling::NONE;
     let outcome = if code == 304 {
@@ -175,12 +173,7 @@ fn pass_on<H: Host>(
     if has_content {
         return cache.host.set_headers(Side::Response, &head);
     }
-    handling.replacement = Some(Response {
-        head: Rc::new(head.encode()),
-        body: Body::default(),
-        omits_body: request.is_head(),
-        added_by_proxy: None,
-    });
+    handling.replacement = Some(Response::bare(&head));
 }
 
 fn on_not_modified<H: Host>(
@@ -221,19 +214,7 @@ fn on_first_byte<H: Host>(
     cache.store.remove(stale);
     fetch.release(cache, Failure::Passing);
     let status = status_after(cache, fetch, response, Some(Reason::Partial));
-    let head = Headers::from([
-        (":status", "503"),
-        ("cache-control", "no-store"),
-        ("retry-after", "0"),
-        ("content-length", "0"),
-        ("cache-status", &cache.render(&status)),
-    ]);
-    let refusal = Response {
-        head: Rc::new(head.encode()),
-        body: Body::default(),
-        omits_body: false,
-        added_by_proxy: None,
-    };
+    let refusal = Response::retry(&cache.render(&status));
     Handling::replacing(refusal, Filling::Nothing)
 }
 
@@ -276,15 +257,12 @@ fn stale_for_error<H: Host>(
         return None;
     }
     if !has_body && fetch.needs_body(headers, stale.object.body.len(), now) {
-        let replace = Shortcut::Replace {
-            request: &fetch.request.headers,
-            response: headers,
-            added_by_proxy: notes.added_by_proxy.as_deref(),
-        };
+        let replace = fetch.replacement(&stale.object.head);
         match cache.host.evidence(&fetch.request.route, replace) {
             Evidence::For => {}
             // With no validator there is no call that could find the evidence.
-            Evidence::Lacking if !conditional::has_validator(headers) => {}
+            Evidence::Lacking
+                if !conditional::has_validator(headers) && !may_be_guarded(&stale.object.head) => {}
             Evidence::Lacking | Evidence::Against => return None,
         }
     }

@@ -65,7 +65,7 @@ reasons! {
     Trailers "trailers" "The response has trailers, which a hit could not carry.",
     NotAdmitted "not-admitted" "The policy values the object below those it would evict; a larger `capacity` makes room.",
     Purged "purged" "The object was purged or written to while it was being fetched.",
-    Superseded "superseded" "A fetch that began later had already stored its response.",
+    Superseded "superseded" "A fetch that began later had already stored its response, or a 304 has shown that the stored one must be fetched anew.",
     Contention "contention" "Other workers kept changing the same part of the store.",
 
     // A stored response needs the origin's word first.

@@ -68,6 +68,8 @@ pub enum Shortcut<'a> {
         request: &'a Headers,
         response: &'a Headers,
         added_by_proxy: Option<&'a [String]>,
+        /// It was fetched for a user, so what the filters did to it says nothing of other clients.
+        may_be_guarded: bool,
     },
 }
 

@@ -17,6 +17,26 @@ pub struct Response {
 }
 
 impl Response {
+    pub fn bare(head: &Headers) -> Self {
+        Self {
+            head: Rc::new(head.encode()),
+            body: Body::default(),
+            omits_body: false,
+            added_by_proxy: None,
+        }
+    }
+
+    /// A 503 whose cause is now known, so that the client's next try succeeds.
+    pub fn retry(cache_status: &str) -> Self {
+        Self::bare(&Headers::from([
+            (":status", "503"),
+            ("cache-control", "no-store"),
+            ("retry-after", "0"),
+            ("content-length", "0"),
+            ("cache-status", cache_status),
+        ]))
+    }
+
     pub fn headers(&self) -> Headers {
         Headers::decode(self.head.to_vec()).unwrap_or_default()
     }

@@ -119,10 +119,7 @@ fn a_filter_that_acts_on_some_clients_or_paths_only_is_not_skipped_for_them() {
             "function envoy_on_request(r) if {condition} then r:streamInfo():dynamicMetadata():set('own', 'on', true) end end
              function envoy_on_response(r) if r:streamInfo():dynamicMetadata():get('own') then r:headers():add('x-marked', '1') end end"
         );
-        http_filter(
-            "lua.v3.Lua",
-            json!({"default_source_code": {"inline_string": code}}),
-        )
+        filters::script(&code)
     };
     for (condition, request) in [
         (
@@ -143,12 +140,8 @@ fn a_filter_that_acts_on_some_clients_or_paths_only_is_not_skipped_for_them() {
 
 #[test]
 fn never_keeps_every_response_in_the_path_of_a_filter_that_cannot_be_seen() {
-    let code = r#"function envoy_on_response(r)
-        for chunk in r:bodyChunks() do chunk:setBytes((chunk:getBytes(0, chunk:length()):gsub("%d", "X"))) end
-    end"#;
-    let streaming = http_filter(
-        "lua.v3.Lua",
-        json!({"default_source_code": {"inline_string": code}}),
+    let streaming = filters::lua_on_response(
+        r#"for chunk in response:bodyChunks() do chunk:setBytes((chunk:getBytes(0, chunk:length()):gsub("%d", "X"))) end"#,
     );
     let origin = site("no-cache", "bytes");
     let cache = Setup::new(origin.addr())
@@ -225,6 +218,117 @@ fn a_later_filter_that_delays_bodies_loses_none() {
     for path in ["/chunked", "/sized"] {
         cache.get(path).is_stored().has_body("hello");
         (0..4).for_each(|_| _ = cache.get(path).is_hit().has_body("hello"));
+    }
+}
+
+/// Lua that waits for a call to this path of the origin.
+fn call(origin: &Origin, path: &str) -> String {
+    let cluster = cluster_name(origin.addr());
+    format!(
+        "response:httpCall('{cluster}', {{[':method'] = 'GET', [':path'] = '{path}', [':authority'] = 'a'}}, '', 30000)"
+    )
+}
+
+/// An earlier filter that waits for `/head`, and a later one that waits for `/chunk`.
+fn between_waiting_filters(origin: &Origin) -> Proxy {
+    let on_chunks = format!(
+        "for chunk in response:bodyChunks() do {} end",
+        call(origin, "/chunk")
+    );
+    Setup::new(origin.addr())
+        .filter_before(filters::lua_on_response(&call(origin, "/head")))
+        .filter_after(filters::lua_on_response(&on_chunks))
+        .start()
+}
+
+#[test]
+fn a_route_gets_no_more_hits_once_envoy_has_taken_a_stand_in_past_tenure() {
+    let (origin, whole, late) = (Origin::start(), Gate::new(), Gate::new());
+    origin.on("/", Reply::fresh("hello").held_at(0, &whole));
+    origin.on("/head", Reply::status(200));
+    origin.on("/chunk", Reply::status(200));
+    let cache = between_waiting_filters(&origin);
+    let mut connection = cache.start(get("/"));
+    connection.head();
+    whole.open();
+    connection.finish().is_stored().has_body("hello");
+
+    origin.on("/chunk", Reply::status(200).held(&late));
+    connection.start(get("/")).head().is_hit();
+    late.open();
+    eventually("hits have ended", || !cache.start(get("/")).head().hit());
+    cache.get("/").has_body("hello");
+}
+
+#[test]
+fn a_body_of_which_envoy_has_taken_a_part_past_tenure_is_not_stored() {
+    let (origin, head, rest) = (Origin::start(), Gate::new(), Gate::new());
+    origin.on("/", Reply::fresh("hello").chunked().held_at(2, &rest));
+    origin.on("/head", Reply::status(200).held(&head));
+    origin.script(
+        "/chunk",
+        [Reply::status(200).held(&rest), Reply::status(200)],
+    );
+    let cache = between_waiting_filters(&origin);
+    let mut connection = cache.start(get("/"));
+    origin.wait_for("/chunk", 1);
+    head.open();
+    connection.head();
+    rest.open();
+    connection.finish().has_body("hello");
+    let next = connection.start(get("/")).head();
+    next.has_cache_status("fwd", "uri-miss");
+}
+
+#[test]
+fn a_client_that_leaves_before_its_body_does_not_end_a_routes_hits() {
+    let (origin, gate) = (Origin::start(), Gate::new());
+    origin.on("/", Reply::fresh("hello"));
+    origin.on("/wait", Reply::status(200));
+    let on_chunks = format!(
+        "for chunk in response:bodyChunks() do {} end",
+        call(&origin, "/wait")
+    );
+    let cache = Setup::new(origin.addr())
+        .filter_after(filters::lua_on_response(&on_chunks))
+        .start();
+    cache.get("/").is_stored();
+    origin.on("/wait", Reply::status(200).held(&gate));
+    let mut leaver = cache.start(get("/"));
+    leaver.head().is_hit();
+    drop(leaver);
+    let http2 = cache.http2();
+    http2.leave_after_head(get("/"));
+    // The reset is ahead of this on the connection.
+    http2.send(request("HEAD", "/absent"));
+    gate.open();
+    (0..4).for_each(|_| _ = cache.get("/").is_hit().has_body("hello"));
+}
+
+#[test]
+fn an_earlier_filter_that_shows_a_page_to_its_owner_alone_sees_every_validation() {
+    let guard = filters::script(
+        "function envoy_on_request(r)
+             r:streamInfo():dynamicMetadata():set('own', 'who', r:headers():get('authorization') or r:headers():get('cookie') or '')
+         end
+         function envoy_on_response(r)
+             if not r:streamInfo():dynamicMetadata():get('own').who:find('alice') then r:headers():replace(':status', '403') end
+         end",
+    );
+    for field in ["authorization", "cookie"] {
+        for stranger in [get("/").header(field, "user=bob"), get("/")] {
+            let origin = site("public, no-cache", "none");
+            let cache = Setup::new(origin.addr())
+                .filter_before(guard.clone())
+                .start();
+            (0..6).for_each(|_| {
+                _ = cache
+                    .send(get("/").header(field, "user=alice"))
+                    .has_status(200)
+            });
+            assert!(origin.last("/").headers.has("if-none-match"));
+            (0..2).for_each(|_| _ = cache.send(stranger.clone()).has_status(403));
+        }
     }
 }
 

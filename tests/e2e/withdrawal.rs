@@ -53,6 +53,37 @@ fn a_withdrawal_covers_fresh_variants_and_costs_them_only_a_validation() {
 }
 
 #[test]
+fn a_withdrawal_counts_in_answer_to_a_request_that_the_stored_page_could_not_answer() {
+    let origin = Origin::start();
+    let cache = Setup::new(origin.addr())
+        .filter_after(filters::compressor())
+        .start();
+    let page = Reply::stale_with("stale-if-error=3600", "old ".repeat(100))
+        .header("content-type", "text/html");
+    let zipped = |request: Request| request.header("accept-encoding", "gzip");
+    for (path, asker) in [
+        ("/head", zipped(request("HEAD", "/head"))),
+        ("/range", zipped(get("/range")).header("range", "bytes=0-9")),
+        ("/variant", get("/variant")),
+    ] {
+        origin.script(
+            path,
+            [
+                page.clone(),
+                Reply::status(410),
+                Reply::status(503).body("down"),
+            ],
+        );
+        cache
+            .send(zipped(get(path)))
+            .is_stored()
+            .has_header("content-encoding", "gzip");
+        cache.send(asker).has_status(410);
+        cache.send(zipped(get(path))).has_status(503);
+    }
+}
+
+#[test]
 fn a_withdrawal_that_a_later_filter_takes_for_itself_still_counts() {
     let origin = Origin::start();
     let cache = Setup::new(origin.addr())

@@ -20,7 +20,8 @@ pub fn store_routed<H: Host>(
     if fetch.is_routed {
         let forwarded = cache.host.headers(Side::Request);
         let head = &mut pending.head;
-        let checked = check_vary(cache, fetch, head, &forwarded)
+        let checked = check_body(cache, fetch)
+            .and_then(|()| check_vary(cache, fetch, head, &forwarded))
             .and_then(|()| users::check_forwarded(cache, fetch, head, &forwarded));
         if let Err(reason) = checked {
             refuse(cache, fetch, reason);
@@ -36,6 +37,14 @@ pub fn check_watched<H: Host>(cache: &mut Cache<H>, fetch: &Fetch) {
     if let Some(name) = &fetch.watched {
         let forwarded = cache.host.headers(Side::Request);
         is_set_on_the_way(cache, fetch, name, &forwarded);
+    }
+}
+
+/// Where the host cannot answer with a body, it may not have shown the whole of this one either.
+fn check_body<H: Host>(cache: &Cache<H>, fetch: &Fetch) -> Result<(), Reason> {
+    match cache.host.evidence(&fetch.request.route, Shortcut::Answer) {
+        Evidence::Against => Err(Reason::Chain),
+        Evidence::For | Evidence::Lacking => Ok(()),
     }
 }
 

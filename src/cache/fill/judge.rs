@@ -11,7 +11,7 @@ use crate::cache::request::Request;
 use crate::cache::routes::Fact;
 use crate::consistency::OUTCOME_FIELD;
 use crate::http::storable::Exchange;
-use crate::http::{Headers, Reason, fields};
+use crate::http::{Headers, Reason, fields, range};
 use crate::proxy::{Host, metadata};
 use crate::time::Millis;
 
@@ -127,8 +127,13 @@ fn judge_message<H: Host>(
 
 pub fn names_added_by_proxy(response: &Headers) -> Option<Rc<[String]>> {
     let names = fields::added_by_proxy(response)?.map(|(name, _)| name);
+    // An origin that offers ranges knows the length, so a filter has removed that to change the body.
+    let is_resized = response.status() == Some(200)
+        && range::is_offered(response)
+        && !response.contains("content-length");
     Some(
         names
+            .chain(is_resized.then_some(&b"content-length"[..]))
             .map(|name| String::from_utf8_lossy(name).into_owned())
             .collect(),
     )

@@ -87,11 +87,7 @@ pub fn evidence_for_304<H: Host>(cache: &Cache<H>, fetch: &Fetch) -> Option<Evid
     if !fetch.needs_body(&head.headers, object.body.len(), fetch.requested) {
         return Some(Evidence::For);
     }
-    let replace = Shortcut::Replace {
-        request: &fetch.request.headers,
-        response: &head.headers,
-        added_by_proxy: head.notes.added_by_proxy.as_deref(),
-    };
+    let replace = fetch.replacement(head);
     Some(match cache.host.evidence(&fetch.request.route, replace) {
         // The first release replaced every 304, so what it stored comes from a chain that bore that.
         Evidence::Lacking if head.notes.provenance.is_none() => Evidence::For,

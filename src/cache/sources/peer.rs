@@ -3,7 +3,7 @@
 use super::origin;
 use super::source::{Progress, Source};
 use crate::cache::envelope::{self, Opened};
-use crate::cache::fetch::{Fetch, is_withdrawal};
+use crate::cache::fetch::Fetch;
 use crate::cache::instance::Cache;
 use crate::cache::request::{Request, Sender};
 use crate::cache::response::{self, Handling};
@@ -175,9 +175,7 @@ fn take_head<H: Host>(cache: &mut Cache<H>, request: &Request) -> (Headers, Open
 
 fn relay<H: Host>(cache: &mut Cache<H>, fetch: &mut Fetch, _has_body: bool) -> Handling {
     let (head, _) = take_head(cache, &fetch.request);
-    if head.status().is_some_and(is_withdrawal) {
-        fetch.withdraw(cache);
-    }
+    fetch.heed_withdrawal(cache, &head);
     response::advise_retry(cache, &head);
     let status = CacheStatus::forwarded(fetch.miss.forward, Some(Reason::Peer));
     cache.annotate(&status);

@@ -15,6 +15,8 @@ use std::ptr::null_mut;
 use proxy_wasm::types::MapType;
 
 const OK: u32 = 0;
+/// `%RESPONSE_CODE_DETAILS%` of a local reply, in access logs.
+pub const DETAILS: &str = "tenure";
 
 #[link(wasm_import_module = "env")]
 unsafe extern "C" {
@@ -177,8 +179,6 @@ pub fn set_shared(key: &[u8], value: &[u8], cas: u32) -> bool {
 }
 
 pub fn reply(status: u16, headers: &[u8], body: &[u8]) {
-    /// `%RESPONSE_CODE_DETAILS%` in access logs.
-    const DETAILS: &str = "tenure";
     const NOT_GRPC: i32 = -1;
     unsafe {
         proxy_send_local_response(

@@ -44,8 +44,9 @@ pub enum Fault {
     EditsBodies,
     /// `local_reply_config` or a later filter changes local replies.
     ChangesReplies,
-    /// They leave local replies with no body, so that no hit can have one.
-    EmptiesReplies,
+    /// Bodies do not pass this filter, so that no hit can have one: local replies are left with none, or
+    /// an earlier filter lets a head go on while a later one still has the body.
+    LosesBodies,
     /// A request took another route after the cache had edited it.
     EditReroutes,
 }
@@ -289,7 +290,7 @@ impl Chain {
         let local = self.local.entry(route).or_default();
         let has = |fault| known.has(fault, now);
         let (is_against, is_for) = match shortcut {
-            Shortcut::Answer => (has(Fault::EmptiesReplies), true),
+            Shortcut::Answer => (has(Fault::LosesBodies), true),
             Shortcut::EditRequest { names_user } => {
                 let [for_anyone, for_users] = known.keeps_route;
                 let is_for = if names_user { for_users } else { for_anyone };
@@ -303,6 +304,7 @@ impl Chain {
                 request,
                 response,
                 added_by_proxy,
+                may_be_guarded,
             } => {
                 if std::mem::replace(&mut local.inspected, known.inspected) != known.inspected {
                     local.uses = 0;
@@ -313,6 +315,7 @@ impl Chain {
                     || !known.can_omit_route_fields(response, added_by_proxy);
                 // Envoy gives a local reply a type if it has none.
                 let is_for = known.saw_reply
+                    && !may_be_guarded
                     && response.contains("content-type")
                     && known.has_traced(response)
                     && known.features.covers(&Features::of(request, response))
@@ -361,6 +364,7 @@ mod tests {
             request: &Headers::new(),
             response: &page(),
             added_by_proxy: None,
+            may_be_guarded: false,
         };
         chain.evidence(route, replace, now)
     }

@@ -48,6 +48,7 @@ pub struct Inspection {
     pub findings: Findings,
     /// The response is a local reply that skips the earlier filters.
     pub is_direct: bool,
+    pub has_begun: bool,
     bytes: u64,
     is_complete: bool,
 }
@@ -70,12 +71,14 @@ impl Inspection {
             trace: Trace::Off,
             findings,
             is_direct: false,
+            has_begun: false,
             bytes: 0,
             is_complete: false,
         }
     }
 
     pub fn count_chunk(&mut self, length: usize, is_last: bool) {
+        self.has_begun = true;
         self.bytes += length as u64;
         self.is_complete = is_last;
     }

@@ -57,6 +57,8 @@ struct Stream {
     awaited: Option<Response>,
     /// What takes the place of the next chunk. Those after it are emptied.
     body: Option<Body>,
+    /// A stand-in has a body to become, and no chunk has come.
+    is_owed_body: bool,
     inspection: Option<Box<Inspection>>,
 }
 
@@ -144,8 +146,7 @@ impl Passage {
 
     fn restore(&mut self, id: StreamId, response: Response, has_body: bool, is_rerouted: bool) {
         if response.has_content() && !has_body {
-            log::warn!("local replies lose their bodies on a route, which now gets no hits");
-            self.learn_fault(evidence::id_of(&stream::route()), Fault::EmptiesReplies);
+            self.learn_of_lost_body();
             return self.refuse(id, Reason::Chain);
         }
         let seen = stream::headers(Side::Response);
@@ -180,20 +181,20 @@ impl Passage {
         state.body = Some(response.body);
     }
 
-    /// Turns the response into a 503. What led to that is now known, so the client's next try succeeds.
     fn refuse(&mut self, id: StreamId, reason: Reason) {
-        let cache_status = format!("{}; detail={}", self.cache_name, reason.token());
-        let head = Headers::from([
-            (":status", "503"),
-            ("cache-control", "no-store"),
-            ("retry-after", "0"),
-            ("content-length", "0"),
-            ("cache-status", &cache_status),
-        ]);
-        stream::set_response_head(&head.encode());
+        let refusal = Response::retry(&format!("{}; detail={}", self.cache_name, reason.token()));
+        stream::set_response_head(&refusal.head);
         let state = self.stream(id);
         state.inspection = None;
-        state.body = Some(Body::default());
+        state.body = Some(refusal.body);
+    }
+
+    fn learn_of_lost_body(&mut self) {
+        let route = evidence::id_of(&stream::route());
+        if !self.chain.has(route, Fault::LosesBodies, monotonic()) {
+            log::warn!("the filters of a route take bodies past Tenure, so it now gets no hits");
+        }
+        self.learn_fault(route, Fault::LosesBodies);
     }
 
     /// For a head that is about to go on.
@@ -213,6 +214,7 @@ impl Passage {
             return;
         };
         if let Some(body) = &mut state.body {
+            state.is_owed_body = false;
             let chunk = body.next_chunk(usize::MAX);
             stream::replace_chunk(length, chunk);
             length = chunk.len();
@@ -223,6 +225,7 @@ impl Passage {
             }
             return;
         };
+        let was_passed_by = !inspection.has_begun && stream::bytes_sent() > Some(0);
         inspection.count_chunk(length, is_last);
         if inspection.trace == Trace::Begun {
             inspection.trace = Trace::Done;
@@ -230,6 +233,9 @@ impl Passage {
                 let faults = [Fault::ChangesResponses, Fault::EditsBodies];
                 inspection.findings.faults.extend(faults);
             }
+        }
+        if was_passed_by {
+            self.learn_of_lost_body();
         }
     }
 
@@ -246,6 +252,9 @@ impl Passage {
         let Some(state) = self.streams.remove(&id) else {
             return;
         };
+        if state.is_owed_body && stream::is_finished_by(abi::DETAILS) {
+            self.learn_of_lost_body();
+        }
         let Some(inspection) = state.inspection else {
             return;
         };
@@ -287,7 +296,7 @@ impl Passage {
 impl Passage {
     pub fn evidence(&mut self, route: &Route, shortcut: Shortcut) -> Evidence {
         match shortcut {
-            Shortcut::Answer if !self.chain.has_anywhere(Fault::EmptiesReplies) => {
+            Shortcut::Answer if !self.chain.has_anywhere(Fault::LosesBodies) => {
                 return Evidence::For;
             }
             Shortcut::Answer | Shortcut::EditRequest { .. } => {}
@@ -333,7 +342,9 @@ impl Passage {
         let may_be_replaced = conditional::has_validator(response)
             && !self.chain.has(route, Fault::ChangesResponses, now);
         let is_due = self.chain.is_due(route, &features, now);
-        if !may_be_replaced && !is_due {
+        // Nothing else would show that a part of such a body has gone past this filter.
+        let is_unsized = !response.contains("content-length");
+        if !may_be_replaced && !is_due && !is_unsized {
             return;
         }
         // A head comes before its body, unless a later filter has held it to work on that.
@@ -416,6 +427,7 @@ impl Passage {
         } else {
             abi::reply(200, NO_FIELDS, stand_in);
         }
+        state.is_owed_body = response.has_content();
         state.awaited = Some(response);
     }
 

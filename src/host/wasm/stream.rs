@@ -56,6 +56,12 @@ pub fn recorded_status() -> Option<u64> {
     number(&["response", "code"])
 }
 
+/// Whether the stream has ended with a response that has these details, and was not cut short.
+pub fn is_finished_by(details: &str) -> bool {
+    property(&["response", "code_details"]) == details.as_bytes()
+        && number(&["response", "flags"]) == Some(0)
+}
+
 /// Whether the origin's response has arrived to its last byte.
 pub fn is_received() -> bool {
     !property(&["response", "backend_latency"]).is_empty()

@@ -45,7 +45,7 @@ fn is_impossible(way: Way, chain: Chain, client: Client, has_had_hit: bool) -> b
             Before(ErrorText | ErrorPage) | After(ErrorText | ErrorPage)
         ),
         Way::Validation | Way::StaleIfEmptyError => {
-            shows_in_direct_reply || (is_out_of_a_calls_reach && !has_had_hit)
+            shows_in_direct_reply || (is_out_of_a_calls_reach && (has_token || !has_had_hit))
         }
         Way::StaleWhileRevalidate => is_out_of_a_calls_reach,
         Way::Refresh => chain == OriginalDestination || (has_token && chain == Before(Jwt)),

@@ -18,7 +18,15 @@ pub fn http_filter(kind: &str, mut config: Value) -> Value {
 
 /// Runs `code` on each request, with the handle as `request`.
 pub fn lua(code: &str) -> Value {
-    let code = format!("function envoy_on_request(request) {code} end");
+    script(&format!("function envoy_on_request(request) {code} end"))
+}
+
+/// The same on each response, with the handle as `response`.
+pub fn lua_on_response(code: &str) -> Value {
+    script(&format!("function envoy_on_response(response) {code} end"))
+}
+
+pub fn script(code: &str) -> Value {
     http_filter(
         "lua.v3.Lua",
         json!({"default_source_code": {"inline_string": code}}),

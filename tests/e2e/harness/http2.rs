@@ -47,9 +47,19 @@ impl Http2 {
             .expect("an HTTP/2 request hung")
             .expect("an HTTP/2 stream failed")
     }
+
+    /// Resets the stream as soon as its response has begun.
+    pub fn leave_after_head(&self, request: Request) {
+        let begun =
+            async { tokio::time::timeout(PATIENCE, begin(self.sender.clone(), &request)).await };
+        self.runtime.block_on(begun).unwrap().unwrap();
+    }
 }
 
-async fn exchange(sender: SendRequest<Bytes>, request: Request) -> Result<Response, h2::Error> {
+async fn begin(
+    sender: SendRequest<Bytes>,
+    request: &Request,
+) -> Result<http::Response<h2::RecvStream>, h2::Error> {
     let uri = format!("http://{}{}", request.value("host"), request.target);
     let mut head = http::Request::builder()
         .method(request.method.as_str())
@@ -62,9 +72,13 @@ async fn exchange(sender: SendRequest<Bytes>, request: Request) -> Result<Respon
         .await?
         .send_request(head.body(()).unwrap(), request.body.is_empty())?;
     if !request.body.is_empty() {
-        upload.send_data(request.body.into(), true)?;
+        upload.send_data(request.body.clone().into(), true)?;
     }
-    let (head, mut stream) = reply.await?.into_parts();
+    reply.await
+}
+
+async fn exchange(sender: SendRequest<Bytes>, request: Request) -> Result<Response, h2::Error> {
+    let (head, mut stream) = begin(sender, &request).await?.into_parts();
     let mut body = Vec::new();
     while let Some(data) = stream.data().await.transpose()? {
         stream.flow_control().release_capacity(data.len())?;
