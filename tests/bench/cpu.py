@@ -173,13 +173,22 @@ def start(rig: Rig, side: Side, core: int) -> Envoy:
     return Envoy(rig, side.filters, side.workers, core, front, sidecar)
 
 
-def compare(title: str, sides: list[Side], core: int, options: argparse.Namespace) -> None:
+def measure(sides: list[Side], core: int, rounds: int, seconds: int) -> list[list[float]]:
     with Rig() as rig:
         pair = [(start(rig, side, core), side) for side in sides]
         for envoy, side in pair:
             envoy.fetch(f"/fresh/{side.size}/{n}" for n in range(side.stored))
         one_round(rig, pair, 1)  # Warms both up.
-        rounds = [one_round(rig, pair, options.seconds) for _ in range(options.rounds)]
+        return [one_round(rig, pair, seconds) for _ in range(rounds)]
+
+
+def compare(title: str, sides: list[Side], core: int, options: argparse.Namespace) -> None:
+    # Where its memory happens to lie makes a process a few percent faster or slower for its whole life.
+    # So each round has new ones, unless they would take long to fill.
+    if all(side.stored <= 100 for side in sides):
+        rounds = [measure(sides, core, 1, options.seconds)[0] for _ in range(options.rounds)]
+    else:
+        rounds = measure(sides, core, options.rounds, options.seconds)
     rates = [statistics.median(side) for side in zip(*rounds)]
     ratios = [ours / theirs for ours, theirs in rounds]
     cells = [title, *(f"{side.name}: {rate:,.0f}" for side, rate in zip(sides, rates))]
