@@ -2,6 +2,8 @@
 
 # `wasm-dev` builds in a fraction of the time and runs slower.
 WASM_PROFILE ?= wasm
+# Leaves out an entry point that the filter has no use for: see src/host/wasm/abi.rs.
+WASM_LINK = -C link-arg=--wrap=proxy_on_done
 CARGO_TARGET_DIR ?= target
 PREFIX ?= /usr/local
 # Real request traces for some tests and benchmarks: see docs/benchmarks.md.
@@ -23,7 +25,7 @@ build: wasm ## Build dist/tenure.wasm and dist/tenure
 	@$(call publish,$(CARGO_TARGET_DIR)/release/tenure,tenure)
 
 wasm: ## Build only the filter (WASM_PROFILE=wasm-dev is quicker)
-	.ci/wasm-cargo rustc --locked --lib --crate-type cdylib --profile $(WASM_PROFILE)
+	.ci/wasm-cargo rustc --locked --lib --crate-type cdylib --profile $(WASM_PROFILE) -- $(WASM_LINK)
 	@$(call publish,$(CARGO_TARGET_DIR)/wasm32-unknown-unknown/$(WASM_PROFILE)/tenure.wasm,tenure.wasm)
 
 run: wasm ## Start a local cache, in front of an example site or ORIGIN=http://host:port

@@ -2,14 +2,14 @@
 //! transition is in this file.
 //!
 //! ```text
-//! New ─┬─ pass ───────────────────────────────▶ Passing
-//!      ├─ write ─▶ Writing ─▶ Invalidating
-//!      ├─ purge ─▶ Purging
-//!      ├─ expected to be unstorable ─▶ Unkeyed
-//!      └─ lookup ─┬─ hit ─▶ deliver
-//!            ▲    └─ miss ─▶ each source in turn ─┬─ Asking ─▶ deliver, or the next source
-//!            └────────── Waiting ◀── collapse ────┤
-//!                                                 └─ Fetching ─▶ Receiving ─▶ store
+//! begin ─┬─ pass ───────────────────────────────▶ Passing
+//!        ├─ write ─▶ Writing ─▶ Invalidating
+//!        ├─ purge ─▶ Purging
+//!        ├─ expected to be unstorable ─▶ Unkeyed
+//!        └─ lookup ─┬─ hit ─▶ deliver
+//!              ▲    └─ miss ─▶ each source in turn ─┬─ Asking ─▶ deliver, or the next source
+//!              └────────── Waiting ◀── collapse ────┤
+//!                                                   └─ Fetching ─▶ Receiving ─▶ store
 //! ```
 
 use super::fetch::{Failure, Fetch, claim_until};
@@ -39,7 +39,6 @@ use crate::time::Millis;
 const MAX_LOOKS: u8 = 3;
 
 pub enum State<H: Host> {
-    New,
     /// Only `Cache-Status` remains to be added.
     Passing(CacheStatus),
     Writing(Box<Write>),
@@ -61,7 +60,6 @@ pub enum State<H: Host> {
 }
 
 pub enum Event {
-    Request { has_body: bool },
     Wakeup(Wakeup),
     Reply(Option<Reply>),
     Response { has_body: bool },
@@ -137,8 +135,6 @@ impl<H: Host + 'static> Exchanges<H> {
     pub fn step(&mut self, state: State<H>, event: Event) -> Step<H> {
         let cache = &mut self.cache;
         match (state, event) {
-            (State::New, Event::Request { has_body }) => self.begin(has_body),
-
             (State::Waiting(waiting), Event::Wakeup(wakeup)) => {
                 let (request, mut wait) = *waiting;
                 wait.count(wakeup);
@@ -226,7 +222,8 @@ impl<H: Host + 'static> Exchanges<H> {
         }
     }
 
-    fn begin(&mut self, has_body: bool) -> Step<H> {
+    /// The first transition, for a request that has just arrived.
+    pub fn begin(&mut self, has_body: bool) -> Step<H> {
         let cache = &mut self.cache;
         let mut headers = cache.host.headers(Side::Request);
         // Envoy's router names the first URL. A filter that redirects, as to an error page, does not,
@@ -280,6 +277,7 @@ impl<H: Host + 'static> Exchanges<H> {
         }
     }
 
+    #[cold]
     fn pass(&mut self, forward: Forward, reason: Reason) -> Step<H> {
         self.cache.metrics.count(Metric::Bypasses);
         let status = CacheStatus::forwarded(forward, Some(reason));
@@ -488,8 +486,7 @@ impl<H: Host + 'static> Exchanges<H> {
                     write.on_lost(cache);
                 }
             }
-            State::New | State::Invalidating | State::Purging | State::Waiting(_) | State::Done => {
-            }
+            State::Invalidating | State::Purging | State::Waiting(_) | State::Done => {}
         }
     }
 }

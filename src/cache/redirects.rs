@@ -54,9 +54,11 @@ impl Redirects {
 
     /// Takes the cache's edits back if the request has been redirected, and says whether it has.
     pub fn undo(&mut self, host: &impl Host, request: &mut Headers) -> bool {
-        if self.0.is_empty() {
-            return false;
-        }
+        !self.0.is_empty() && self.undo_any(host, request)
+    }
+
+    #[inline(never)]
+    fn undo_any(&mut self, host: &impl Host, request: &mut Headers) -> bool {
         let id = identify(request);
         let Some(at) = self.0.iter().position(|redirect| redirect.request == id) else {
             return false;

@@ -28,6 +28,7 @@ pub struct Context {
 }
 
 impl Context {
+    #[inline(always)]
     pub fn read(host: &impl Host) -> Self {
         let encoded = host.metadata();
         Self {

@@ -23,6 +23,7 @@ pub struct Unkeyed {
 
 impl Unkeyed {
     /// Gives the headers back if the request has to be looked up.
+    #[inline(never)]
     pub fn begin<H: Host>(cache: &mut Cache<H>, headers: Headers) -> Result<Self, Headers> {
         let settings = &cache.settings;
         let has_one_source = settings.tier.is_none() && settings.mirrors.is_empty();

@@ -39,11 +39,16 @@ impl<H: Host + 'static> Worker<H> {
         })
     }
 
-    fn step(&mut self, id: StreamId, state: State<H>, event: Event) -> Action {
-        let (state, action) = self.exchanges.step(state, event);
+    fn keep(&mut self, id: StreamId, state: State<H>) {
         if !matches!(state, State::Done) {
             self.states.insert(id, state);
         }
+    }
+
+    #[inline(never)]
+    fn step(&mut self, id: StreamId, state: State<H>, event: Event) -> Action {
+        let (state, action) = self.exchanges.step(state, event);
+        self.keep(id, state);
         action
     }
 
@@ -152,8 +157,16 @@ impl<H: Host + 'static> Filter for Worker<H> {
         if self.tuner.count_request() {
             self.on_first_request();
         }
-        let action = self.step(id, State::New, Event::Request { has_body });
-        self.perform(id, action)
+        match self.exchanges.begin(has_body) {
+            (State::Done, Action::Respond(response)) => {
+                self.exchanges.cache.host.respond(response);
+                Flow::Stop
+            }
+            (state, action) => {
+                self.keep(id, state);
+                self.perform(id, action)
+            }
+        }
     }
 
     fn on_response_headers(&mut self, id: StreamId, _field_count: usize, has_body: bool) -> Flow {
@@ -169,7 +182,9 @@ impl<H: Host + 'static> Filter for Worker<H> {
     }
 
     fn on_stream_end(&mut self, id: StreamId) {
-        self.handle(id, Event::End);
+        if !self.states.is_empty() {
+            self.handle(id, Event::End);
+        }
     }
 
     fn on_call_reply(&mut self, call: CallId, reply: Option<Reply>) {

@@ -57,6 +57,7 @@ const OF_A_SECRET: Signs = Signs {
 };
 
 /// Whether a lower-case header name is a credential's, by its look or by being among `listed`.
+#[inline]
 pub fn is_credential(name: &[u8], listed: &[String]) -> bool {
     !name.starts_with(b":") && (is_listed(name, listed) || (!is_common(name) && looks_secret(name)))
 }
@@ -80,6 +81,7 @@ pub fn is_personal(name: &[u8], listed: &[String]) -> bool {
 
 /// What browsers, package managers and Envoy send for everyone. Most would not look secret either, and
 /// are here to spare each request the search.
+#[inline]
 fn is_common(name: &[u8]) -> bool {
     matches!(
         name,

@@ -5,7 +5,7 @@ BENCH = $(WITH_ENVOY) export TENURE="$(CURDIR)/dist/tenure" PYTHONDONTWRITEBYTEC
 measure = $(BENCH) .ci/with redis-server -- cargo test --locked --test e2e -- --ignored --nocapture --test-threads 1 $(1)
 
 bench: build ## Requests per CPU second beside Envoy's native caches (ARGS="1k --first", ARGS=--help)
-	.ci/wasm-cargo build --locked --example probe --profile wasm
+	.ci/wasm-cargo rustc --locked --example probe --profile wasm -- $(WASM_LINK)
 	$(BENCH) PROBE_WASM="$(abspath $(CARGO_TARGET_DIR))/wasm32-unknown-unknown/wasm/examples/probe.wasm" \
 		.ci/with wrk -- python3 tests/bench/cpu.py $(ARGS)
 

@@ -62,9 +62,9 @@ impl HttpContext for Probe {
     fn on_http_request_headers(&mut self, _fields: usize, _is_last: bool) -> Action {
         let _unused = black_box((
             abi::map(MapType::HttpRequestHeaders),
-            self.get_property(vec!["xds", "route_name"]),
-            self.get_property(vec!["xds", "cluster_name"]),
-            self.get_property(vec!["metadata"]),
+            abi::property("xds\0route_name"),
+            abi::property("xds\0cluster_name"),
+            abi::property("metadata"),
             abi::shared(STAMP),
             hostcalls::get_current_time(),
         ));

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | Shared data | It takes keys as UTF-8, and the store's are bytes. |
 //! | Reading headers | It panics on a name that is not UTF-8, and makes two allocations of each field. |
+//! | The properties that every request reads | It builds each path anew, which costs a hit 2%. |
 //! | Changing headers | It panics if the stream has lost them, as after a reset. |
 //! | Replying | It takes fields as UTF-8, and cannot set the details for access logs. |
 //! | The monotonic clock, randomness and the environment | They are WASI's, which it does not cover. |
@@ -37,6 +38,12 @@ unsafe extern "C" {
         value_len: usize,
     ) -> u32;
     fn proxy_remove_header_map_value(map: u32, name: *const u8, len: usize) -> u32;
+    fn proxy_get_property(
+        path: *const u8,
+        len: usize,
+        out: *mut *mut u8,
+        out_len: *mut usize,
+    ) -> u32;
     fn proxy_get_shared_data(
         key: *const u8,
         len: usize,
@@ -82,6 +89,11 @@ unsafe extern "C" {
 pub fn enter_root(root: u32) {
     proxy_on_vm_start(root, 0);
 }
+
+/// The build exports this in place of the crate's `proxy_on_done`. Tenure has no use for that event, and
+/// Envoy saves a call into the VM for each request when it finds no such entry point.
+#[unsafe(no_mangle)]
+extern "C" fn __wrap_proxy_on_done() {}
 
 /// The bytes that a host function returns through two pointers.
 fn returned(call: impl FnOnce(*mut *mut u8, *mut usize) -> u32) -> Option<Vec<u8>> {
@@ -161,6 +173,12 @@ pub fn replace_in_map(map: MapType, name: &str, value: &[u8]) {
 
 pub fn remove_from_map(map: MapType, name: &str) {
     unsafe { proxy_remove_header_map_value(map as u32, name.as_ptr(), name.len()) };
+}
+
+/// `path` has a NUL between its parts.
+pub fn property(path: &str) -> Vec<u8> {
+    returned(|out, len| unsafe { proxy_get_property(path.as_ptr(), path.len(), out, len) })
+        .unwrap_or_default()
 }
 
 pub fn shared(key: &[u8]) -> Option<(Vec<u8>, u32)> {

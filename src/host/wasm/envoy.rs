@@ -119,7 +119,7 @@ impl Host for Envoy {
     }
 
     fn metadata(&self) -> Vec<u8> {
-        stream::property(&["metadata"])
+        stream::metadata()
     }
 
     fn destination(&self) -> Option<SocketAddr> {

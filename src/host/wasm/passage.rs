@@ -219,10 +219,16 @@ impl Passage {
             stream::replace_chunk(length, chunk);
             length = chunk.len();
         }
-        let Some(inspection) = &mut state.inspection else {
-            if is_last {
-                self.streams.remove(&id);
-            }
+        if state.inspection.is_some() {
+            self.inspect_chunk(id, length, is_last);
+        } else if is_last {
+            self.streams.remove(&id);
+        }
+    }
+
+    #[inline(never)]
+    fn inspect_chunk(&mut self, id: StreamId, length: usize, is_last: bool) {
+        let Some(inspection) = self.inspection(id) else {
             return;
         };
         let was_passed_by = !inspection.has_begun && stream::bytes_sent() > Some(0);
@@ -246,12 +252,15 @@ impl Passage {
     }
 
     pub fn on_end(&mut self, id: StreamId) {
-        if self.streams.is_empty() {
-            return;
+        if !self.streams.is_empty()
+            && let Some(state) = self.streams.remove(&id)
+        {
+            self.finish(state);
         }
-        let Some(state) = self.streams.remove(&id) else {
-            return;
-        };
+    }
+
+    #[inline(never)]
+    fn finish(&mut self, state: Stream) {
         if state.is_owed_body && stream::is_finished_by(abi::DETAILS) {
             self.learn_of_lost_body();
         }
@@ -400,8 +409,7 @@ impl Passage {
             inspection.trace = Trace::Wanted;
         }
         if matches!(self.stream(id).routing, Routing::Edited(_)) {
-            let is_authenticated =
-                metadata::authentication(&stream::property(&["metadata"])).is_some();
+            let is_authenticated = metadata::authentication(&stream::metadata()).is_some();
             inspection.names_user =
                 edits::names_user(request, is_authenticated, &self.credential_headers);
         }

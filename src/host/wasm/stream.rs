@@ -23,9 +23,13 @@ fn parsed<T: std::str::FromStr>(path: &[&str]) -> Option<T> {
 
 pub fn route() -> Route {
     Route {
-        name: property(&["xds", "route_name"]),
-        cluster: property(&["xds", "cluster_name"]),
+        name: abi::property("xds\0route_name"),
+        cluster: abi::property("xds\0cluster_name"),
     }
+}
+
+pub fn metadata() -> Vec<u8> {
+    abi::property("metadata")
 }
 
 pub fn destination() -> Option<SocketAddr> {
