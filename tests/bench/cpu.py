@@ -55,14 +55,17 @@ class Side:
         # Each connection may have a request under way when the load stops.
         whole = requests - CONNECTIONS
         check(counted[SENT_BYTES] >= whole * self.size, f"{self.name} sent short bodies")
+        # Tenure's counters trail Envoy's by up to a tick, so they are compared only with each other.
         if self.kind == "fresh" and self.requested:
             check(forwarded == 0, f"{forwarded} of {requests} requests to {self.name} were not hits")
-            check(not self.leases or counted["tenure.reason_leased"] > 0.9 * whole, "the hits were not leased")
+            are_leased = counted["tenure.reason_leased"] > 0.9 * counted["tenure.hits"]
+            check(not self.leases or are_leased, "the hits were not leased")
             return
         check(forwarded >= whole, f"{self.name} sent only {forwarded} of {requests} requests to the origin")
         if self.kind == "fresh" and self.filters:
             for name in ["tenure.stores", "tenure.evictions"]:
-                check(counted[name] >= 0.9 * whole, f"{self.name} counted {counted[name]} {name} in {requests} misses")
+                misses = counted["tenure.misses"]
+                check(counted[name] > 0.9 * misses, f"{self.name} counted {counted[name]} {name} in {misses} misses")
 
 
 Comparisons = Iterator[tuple[str, Side, Side]]
