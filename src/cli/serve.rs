@@ -17,7 +17,8 @@ pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOC
 /// Run the sidecar: leases, fleet purges, digests and the disk tier
 ///
 /// The token comes from $TENURE_TOKEN, else from `token` in the settings file. Without one, only
-/// loopback addresses are accepted, and nothing is purged. $TENURE_REDIS replaces `redis` in the file.
+/// loopback addresses are accepted, and nothing is purged. $TENURE_REDIS replaces `redis` in the file,
+/// and $TENURE_REDIS_PASSWORD the password in it.
 /// Logs go to standard error, as JSON unless that is a terminal;
 /// $TENURE_LOG sets their level.
 #[derive(Debug, clap::Args)]
@@ -43,16 +44,24 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 .context("cannot use TENURE_TOKEN")?,
         );
     }
-    if let Some(url) = std::env::var("TENURE_REDIS")
-        .ok()
-        .filter(|url| !url.is_empty())
-    {
+    if let Some(url) = variable("TENURE_REDIS") {
         let address = RedisAddress::try_from(url).map_err(anyhow::Error::msg);
         settings.redis = Some(address.context("cannot use TENURE_REDIS")?);
+    }
+    if let Some(address) = &mut settings.redis {
+        if let Some(password) = variable("TENURE_REDIS_PASSWORD") {
+            // A Secret that was made from a file often ends in a line break.
+            address.set_password(password.trim_end_matches(['\r', '\n']));
+        }
+        address.check_files()?;
     }
     start_logging();
     raise_descriptor_limit();
     tokio::runtime::Runtime::new()?.block_on(serve(args.listen, settings))
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 async fn serve(address: SocketAddr, settings: Settings) -> anyhow::Result<()> {

@@ -10,7 +10,7 @@ use lru::LruCache;
 
 use super::Settings;
 use super::message::{Message, Unavailable};
-use super::redis::Redis;
+use super::redis::{self, Redis};
 use crate::tier::{Exchange, SUMMARIES_PATH, Summaries, Summary};
 
 /// Longer than any node's `summary_interval`.
@@ -70,7 +70,7 @@ async fn exchange(
         }
         Board::Shared(redis) => {
             let (key, mut all) = (
-                |node: &str| redis.key(&format!("summary:{node}")),
+                |node: &str| redis::key(&format!("summary:{node}")),
                 ::redis::pipe(),
             );
             all.set_ex(key(&node), String::from(summary), LIFETIME.as_secs())

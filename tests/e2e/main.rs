@@ -26,6 +26,7 @@ mod plain_envoy;
 mod protocols;
 mod purging;
 mod ranges;
+mod replicas;
 mod retention;
 mod revoking;
 mod routing;

@@ -11,6 +11,7 @@ use tenure::http::range::{self, Selection};
 use tenure::http::storable::Exchange;
 use tenure::http::{Headers, Url, conditional, cookies, date, tags};
 use tenure::policy::Tuning;
+use tenure::sidecar::RedisAddress;
 use tenure::sidecar::wsmd5::xmlrpc;
 use tenure::simulate::trace::Trace;
 use tenure::store::{Fetched, Head, Key, Memory, Place, SharedData, Store};
@@ -20,7 +21,7 @@ const NOW: u64 = 1_800_000_000_000;
 /// A name, a function and inputs to start from. An input that once failed is kept among them.
 type Target = (&'static str, fn(&[u8]), &'static [&'static [u8]]);
 
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     ("dates", dates, &[b"Sun, 06 Nov 1994 08:49:37 GMT", b"Sunday, 06-Nov-94 08:49:37 GMT", b"Sun Nov  6 08:49:37 1994"]),
     ("directives", directives, &[
         b":status:200\ncache-control:max-age=60, private=\"a, b\", stale-if-error=5\nage:3\nvary:accept-language\netag:\"1\"\nif-none-match:W/\"1\"",
@@ -46,7 +47,15 @@ pub const TARGETS: [Target; 10] = [
         b"[2026-01-01T00:00:00.000Z] \"GET /a HTTP/1.1\" 200 - 0 5 1 1 \"-\" \"x\" \"i\" \"h\" \"u\"\n",
         br#"{"start_time":"2026-01-01T00:00:00Z","method":"GET","path":"/a","response_code":200,"bytes_sent":5}"#,
     ]),
+    ("redis", redis_url, &[b"rediss+sentinel://u:p%40@a,[::1]:1/main/2?ca_file=/a&sentinel_password=b", b"unix:///a?db=1"]),
 ];
+
+fn redis_url(bytes: &[u8]) {
+    let url = String::from_utf8_lossy(bytes).into_owned();
+    if let Ok(address) = RedisAddress::try_from(url) {
+        assert_eq!(format!("{address:?}"), "Address(..)");
+    }
+}
 
 fn dates(input: &[u8]) {
     if let Some(instant) = date::parse(input, NOW).filter(|&instant| instant < NOW * 100) {

@@ -5,6 +5,7 @@
 //! failed read it appends a restart, which every replica obeys as if the authority had been restarted.
 //! A replica that has just started trusts the log only if another one is still adding to it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -13,7 +14,7 @@ use tokio::time::sleep;
 use super::ledger::Ledger;
 use super::replicated::{Entry, Log, MAX_STEP};
 use crate::consistency::Limits;
-use crate::sidecar::redis::Redis;
+use crate::sidecar::redis::Primary;
 use crate::sidecar::system::random;
 use crate::time::Millis;
 
@@ -63,22 +64,42 @@ impl Log {
     /// Applies the log to `ledger`, for ever.
     pub async fn follow(&self, ledger: &Ledger, limits: Limits) {
         let mut position = Position::start(Trust::Replaying);
-        let mut was_failing = false;
-        // A blocking read needs a connection to itself.
-        let reader = self.redis.separate();
+        let mut last_failure = String::new();
+        loop {
+            let failure = match Primary::find(&self.address).await.map(Arc::new) {
+                Ok(primary) => tokio::select! {
+                    failure = primary.watch() => failure,
+                    failure = self.read(&primary, &mut position, ledger, limits) => failure,
+                },
+                Err(failure) => failure,
+            };
+            let was_in_step = self.trusted.send_replace(None).is_some();
+            position.trust = Trust::Lost(None);
+            let error = format!("{failure:#}");
+            if was_in_step || error != last_failure {
+                tracing::warn!(error, "cannot read the log in Redis");
+            }
+            last_failure = error;
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Follows one server's log until that fails.
+    async fn read(
+        &self,
+        primary: &Arc<Primary>,
+        position: &mut Position,
+        ledger: &Ledger,
+        limits: Limits,
+    ) -> anyhow::Error {
         loop {
             self.pending().retain(|_, sender| !sender.is_closed());
-            let outcome = self.read_on(&reader, &mut position, ledger, limits).await;
-            if let Err(error) = &outcome {
-                if !was_failing {
-                    tracing::warn!(error = format!("{error:#}"), "cannot read the log in Redis");
-                }
-                position.trust = Trust::Lost(None);
+            if let Err(failure) = self.read_on(primary, position, ledger, limits).await {
+                return failure;
             }
-            self.is_in_step
-                .send_replace(position.trust == Trust::InStep);
-            was_failing = outcome.is_err();
-            // The pause also keeps replicas of two releases from trading restarts at full speed.
+            self.trusted
+                .send_replace((position.trust == Trust::InStep).then(|| primary.clone()));
+            // The pause keeps replicas of two releases from trading restarts at full speed.
             if position.trust == Trust::Lost(None) {
                 sleep(RETRY_AFTER).await;
             }
@@ -87,13 +108,13 @@ impl Log {
 
     async fn read_on(
         &self,
-        reader: &Redis,
+        primary: &Primary,
         position: &mut Position,
         ledger: &Ledger,
         limits: Limits,
     ) -> anyhow::Result<()> {
         if position.trust == Trust::Lost(None) {
-            return self.restart(position, limits).await;
+            return self.restart(primary, position, limits).await;
         }
         type Streams = Option<Vec<(String, Vec<(String, (String, u64, String, Vec<u8>))>)>>;
         let mut read = ::redis::cmd("XREAD");
@@ -104,9 +125,7 @@ impl Log {
             .arg("STREAMS")
             .arg(&self.stream)
             .arg(&position.id);
-        let streams: Streams = reader
-            .run(async move |mut connection| read.query_async(&mut connection).await)
-            .await?;
+        let streams: Streams = primary.read_blocking(&read).await?;
         let entries: Vec<_> = streams
             .into_iter()
             .flatten()
@@ -121,7 +140,9 @@ impl Log {
             Trust::Replaying if count == BATCH => Trust::Replaying,
             Trust::Replaying if position.number.is_some() => Trust::Listening,
             Trust::Listening if count > 0 && position.number.is_some() => Trust::InStep,
-            Trust::InStep if count > 0 || !self.is_behind(position).await? => Trust::InStep,
+            Trust::InStep if count > 0 || !self.is_behind(primary, position).await? => {
+                Trust::InStep
+            }
             Trust::Lost(seed) if count == BATCH => Trust::Lost(seed),
             _ => Trust::Lost(None),
         };
@@ -129,9 +150,17 @@ impl Log {
     }
 
     /// Appends a restart, and reads on from just before it: a new Redis's ids may be lower than the old one's.
-    async fn restart(&self, position: &mut Position, limits: Limits) -> anyhow::Result<()> {
+    async fn restart(
+        &self,
+        primary: &Primary,
+        position: &mut Position,
+        limits: Limits,
+    ) -> anyhow::Result<()> {
+        primary.wait_until_alone().await;
         let seed = random();
-        let id = self.append(&Entry::Restart { limits, seed }).await?;
+        let id = self
+            .append(primary, &Entry::Restart { limits, seed })
+            .await?;
         tracing::info!("the log in Redis is new or may be incomplete; beginning a new epoch");
         *position = Position {
             id: stamp_of(&id)?.saturating_sub(1).to_string(),
@@ -141,10 +170,9 @@ impl Log {
     }
 
     /// Whether the log has fewer entries than this replica has applied.
-    async fn is_behind(&self, position: &Position) -> anyhow::Result<bool> {
+    async fn is_behind(&self, primary: &Primary, position: &Position) -> anyhow::Result<bool> {
         let get = ::redis::Cmd::get(&self.counter);
-        let count: Option<u64> = self
-            .redis
+        let count: Option<u64> = primary
             .run(async move |mut connection| get.query_async(&mut connection).await)
             .await?;
         Ok(count < position.number)

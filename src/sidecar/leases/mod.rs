@@ -32,7 +32,6 @@ use self::watcher::Watcher;
 use super::Settings;
 use super::message::{Message, Unavailable};
 use super::metrics::registered;
-use super::redis::Redis;
 use crate::consistency::{
     Answer, Ask, BROADCAST_PATH, CacheCensus, Census, Command, Delivery, Effect, FieldKey,
     POLL_PATH, PURGE_PATH, Poll, PurgeOrder, REGISTER_PATH, REVOKE_PATH, Refusal, Registered,
@@ -120,10 +119,7 @@ impl Leases {
         shutdown: &CancellationToken,
     ) -> anyhow::Result<Arc<Self>> {
         let limits = settings.leases.limits()?;
-        let ledger = Arc::new(Ledger::new(
-            limits,
-            settings.redis.clone().map(Redis::new).map(Log::new),
-        ));
+        let ledger = Arc::new(Ledger::new(limits, settings.redis.clone().map(Log::new)));
         let mut watchers = HashMap::new();
         for watch in &settings.watch {
             let watcher = Arc::new(Watcher::new(watch.clone(), ledger.clone())?);

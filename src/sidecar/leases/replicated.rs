@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::applied::Applied;
 use crate::consistency::{Command, Limits};
 use crate::sidecar::message::Unavailable;
-use crate::sidecar::redis::{self, Redis};
+use crate::sidecar::redis::{self, Address, Primary};
 use crate::sidecar::system::random;
 use crate::time::Millis;
 
@@ -36,27 +36,27 @@ pub(super) enum Entry {
 }
 
 pub struct Log {
-    pub(super) redis: Redis,
+    pub(super) address: Address,
     pub(super) stream: String,
     pub(super) counter: String,
     append: ::redis::Script,
     last_receipt: AtomicU64,
     /// This replica's commands that have yet to come back.
     pending: Mutex<HashMap<u64, oneshot::Sender<Applied>>>,
-    /// Whether this replica trusts the log. Until it does, it appends no command.
-    pub(super) is_in_step: watch::Sender<bool>,
+    /// The server whose log this replica trusts. Until there is one, it appends no command.
+    pub(super) trusted: watch::Sender<Option<Arc<Primary>>>,
 }
 
 impl Log {
-    pub fn new(redis: Redis) -> Self {
+    pub fn new(address: Address) -> Self {
         Self {
-            stream: redis.key("log"),
-            counter: redis.key("count"),
-            redis,
+            stream: redis::key("log"),
+            counter: redis::key("count"),
+            address,
             append: ::redis::Script::new(APPEND),
             last_receipt: AtomicU64::new(random()),
             pending: Mutex::default(),
-            is_in_step: watch::Sender::new(false),
+            trusted: watch::Sender::new(None),
         }
     }
 
@@ -65,13 +65,13 @@ impl Log {
     }
 
     /// Gives the entry's id.
-    pub(super) async fn append(&self, entry: &Entry) -> anyhow::Result<String> {
+    pub(super) async fn append(&self, primary: &Primary, entry: &Entry) -> anyhow::Result<String> {
         let mut call = self.append.prepare_invoke();
         call.key(&self.stream)
             .key(&self.counter)
             .arg(MAX_ENTRIES)
             .arg(serde_json::to_vec(entry)?);
-        self.redis
+        primary
             .run(async move |mut connection| call.invoke_async(&mut connection).await)
             .await
     }
@@ -80,14 +80,17 @@ impl Log {
         let receipt = self.last_receipt.fetch_add(1, Ordering::Relaxed);
         let (sender, applied) = oneshot::channel();
         let outcome = async {
-            let mut is_in_step = self.is_in_step.subscribe();
-            let joined = is_in_step.wait_for(|&is_in_step| is_in_step);
-            timeout(redis::TIMEOUT, joined).await.ok()?.ok()?;
+            let mut trusted = self.trusted.subscribe();
+            let joined = trusted.wait_for(Option::is_some);
+            let primary = timeout(redis::TIMEOUT, joined).await.ok()?.ok()?.clone()?;
             self.pending().insert(receipt, sender);
-            self.append(&Entry::Command {
-                receipt,
-                command: Box::new(command),
-            })
+            self.append(
+                &primary,
+                &Entry::Command {
+                    receipt,
+                    command: Box::new(command),
+                },
+            )
             .await
             .ok()?;
             timeout(redis::TIMEOUT, applied).await.ok()?.ok()

@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 
 use super::embedded::Embedded;
 use crate::dedup::Name;
-use crate::sidecar::redis::Redis;
+use crate::sidecar::redis::{Redis, key};
 
 const PUT: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
 local newest = redis.call('ZRANGE', KEYS[2], -1, -1, 'WITHSCORES')
@@ -32,7 +32,7 @@ impl Table {
                     spawn_blocking(move || table.get(name)).await?
                 }
                 Self::Shared { redis, .. } => {
-                    let get = ::redis::Cmd::hget(redis.key("digests"), &name.0[..]);
+                    let get = ::redis::Cmd::hget(key("digests"), &name.0[..]);
                     redis
                         .run(async move |mut connection| get.query_async(&mut connection).await)
                         .await
@@ -53,7 +53,7 @@ impl Table {
                 Self::Shared { redis, max_rows } => {
                     let mut all = ::redis::pipe();
                     for (name, row) in rows {
-                        let keys = [redis.key("digests"), redis.key("digests-order")];
+                        let keys = [key("digests"), key("digests-order")];
                         all.cmd("EVAL")
                             .arg(PUT)
                             .arg(keys.len())

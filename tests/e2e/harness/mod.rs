@@ -24,6 +24,7 @@ mod origin;
 mod port;
 mod process;
 mod proxy;
+mod redis;
 mod reply;
 mod response;
 mod setup;
@@ -40,11 +41,12 @@ pub use origin::Origin;
 pub use port::{Port, cluster_name};
 pub use process::{Process, Signal};
 pub use proxy::Proxy;
+pub use redis::Redis;
 pub use reply::Reply;
 pub use response::Response;
 pub use serde_json::{Value, json};
 pub use setup::{Setup, address};
-pub use sidecar::{Redis, SIDECAR_TOKEN, Sidecar, tenure};
+pub use sidecar::{SIDECAR_TOKEN, Sidecar, tenure};
 pub use wait::{Gate, PATIENCE, eventually};
 
 /// Like [`start`], with whole fetches in the background.
