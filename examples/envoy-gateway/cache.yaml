@@ -18,5 +18,6 @@ spec:
         hostKeys: [TENURE_PURGE_TOKEN]
       config:
         name: gateway
+        on_invalid_settings: bypass # After a mistake below, requests pass uncached instead of failing.
         capacity: 256MiB
         purge_token: { env: TENURE_PURGE_TOKEN }

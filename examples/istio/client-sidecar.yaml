@@ -16,11 +16,12 @@ spec:
   phase: STATS
   wasm:
     url: oci://registry.example.com/tenure/filter:0.1.0
-    failStrategy: FAIL_OPEN # A cache that has failed serves nothing, so it breaks no promise.
+    failStrategy: FAIL_OPEN # If the image cannot be pulled or the filter fails, calls go to the service.
     vmConfig:
       env: [{ name: TENURE_TOKEN, valueFrom: HOST }]
     pluginConfig:
       name: storefront
+      on_invalid_settings: bypass # After a mistake below, requests pass uncached instead of failing.
       capacity: 64MiB
       consistency: split
       sidecar:
@@ -28,5 +29,6 @@ spec:
         token: { env: TENURE_TOKEN }
       rules: # Other services on the same port are left alone.
         - match: { host: catalog }
-        - match: { host: catalog.shop.svc.cluster.local }
+        - match: { host: catalog.shop }
+        - match: { host: catalog.shop.svc* }
         - bypass: true

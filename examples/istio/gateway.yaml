@@ -13,7 +13,8 @@ spec:
   phase: STATS # After authentication and authorization, so a hit has passed both.
   wasm:
     url: oci://registry.example.com/tenure/filter:0.1.0
-    failStrategy: FAIL_OPEN # If the filter fails, requests go to the origin.
+    failStrategy: FAIL_OPEN # If the image cannot be pulled or the filter fails, requests go to the origin.
     pluginConfig:
       name: gateway
+      on_invalid_settings: bypass # After a mistake below, requests pass uncached instead of failing.
       capacity: 256MiB

@@ -21,6 +21,7 @@ spec:
       env: [{ name: TENURE_TOKEN, valueFrom: HOST }]
     pluginConfig:
       name: catalog
+      on_invalid_settings: bypass # After a mistake below, no lease is granted and no request fails.
       role: origin
       sidecar:
         cluster: outbound|7234||tenure.shop.svc.cluster.local

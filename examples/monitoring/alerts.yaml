@@ -2,6 +2,15 @@
 groups:
   - name: tenure
     rules:
+      - alert: TenureSettingsRefused
+        expr: sum by (cache) (rate(tenure_reason_invalid_settings[5m])) > 0
+        annotations:
+          summary: Requests pass {{ $labels.cache }} by, since its settings are refused or its token is missing. The proxy's log says why.
+      - alert: TenureWorkerFailed
+        expr: max by (cache) (tenure_failed_workers) > 0
+        for: 1m
+        annotations:
+          summary: The filter of {{ $labels.cache }} has failed on some worker, so that proxy caches nothing. Restart the proxy.
       - alert: TenureWritesUnconfirmed
         expr: sum by (cache) (rate(tenure_writes_unconfirmed[5m])) > 0
         for: 5m

@@ -236,7 +236,7 @@ impl<H: Host + 'static> Exchanges<H> {
         if cache.destinations.are_keyed {
             destination::add_to(&mut headers, &cache.host);
         }
-        if has_body || !self.ready.sign(&headers, &cache.settings) {
+        if has_body || cache.is_halted || !self.ready.sign(&headers, &cache.settings) {
             return self.receive(headers, has_body, None);
         }
         if cache.unstorable.is_expected(&headers) {

@@ -28,6 +28,8 @@ pub struct Cache<H: Host> {
     pub metrics: Metrics,
     /// Counts this worker's hits, and wraps around.
     pub hits: u32,
+    /// Writes may be passing a failed worker, so nothing is served or stored.
+    pub is_halted: bool,
     fingerprints: Vec<Fingerprints>,
 }
 
@@ -54,6 +56,7 @@ impl<H: Host> Cache<H> {
             leases: Leases::join(&host, &settings)?,
             metrics: Metrics::new(&host, settings.cache_name()),
             hits: 0,
+            is_halted: false,
             fingerprints: Fingerprints::of_rules(&settings),
             settings,
             host,

@@ -102,6 +102,12 @@ pub fn doubt_url<H: Host>(cache: &mut Cache<H>, url: &Url) -> Result<(), Content
     Ok(())
 }
 
+/// The same for all that a scope covers.
+pub fn doubt_within<H: Host>(cache: &mut Cache<H>, scope: &Scope) -> Result<(), Contention> {
+    remember(cache, scope)?;
+    cache.store.doubt(Doubt::Within(scope))
+}
+
 /// Remembers a purge for what is kept outside this store.
 pub fn remember<H: Host>(cache: &Cache<H>, scope: &Scope) -> Result<(), Contention> {
     let mirrors = &cache.settings.mirrors;

@@ -109,6 +109,9 @@ fn sort<H: Host>(
         method if tags::is_safe(method) => return passes_by_method,
         _ => return Write::new(headers).map_or(passes_by_method, Received::Write),
     }
+    if cache.is_halted {
+        return Received::Pass(Forward::Bypass, Reason::FailedWorker);
+    }
     if let Some(reason) = request::obstacle(&headers, has_body) {
         return Received::Pass(Forward::Bypass, reason);
     }

@@ -9,7 +9,7 @@ use super::purge;
 use super::tuning::Tuner;
 use super::waiters::Waiters;
 use crate::config::Settings;
-use crate::http::Headers;
+use crate::http::{Headers, Scope};
 use crate::policy::Tuning;
 use crate::proxy::metrics::Metric;
 use crate::proxy::{CallId, Filter, Flow, Host, Reply, StreamId};
@@ -228,5 +228,17 @@ impl<H: Host + 'static> Filter for Worker<H> {
             log::debug!("upkeep is put off: {error}");
         }
         self.report();
+    }
+
+    fn on_failed_workers(&mut self, count: usize) {
+        let cache = &mut self.exchanges.cache;
+        cache.is_halted = count > 0;
+        cache
+            .metrics
+            .set(&cache.host, Metric::FailedWorkers, count as u64);
+    }
+
+    fn on_missed_writes(&mut self) -> Result<(), Contention> {
+        purge::doubt_within(&mut self.exchanges.cache, &Scope::All)
     }
 }

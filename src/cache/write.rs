@@ -13,7 +13,7 @@ use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Headers, Purge, Reason, Scope, Url, tags};
 use crate::proxy::metrics::Metric;
 use crate::proxy::{CallId, Host, Reply, Side, link};
-use crate::store::{Contention, Doubt};
+use crate::store::Contention;
 
 pub struct Write {
     headers: Headers,
@@ -139,7 +139,7 @@ fn invalidate<H: Host>(cache: &mut Cache<H>, scopes: Vec<Scope>) -> Vec<Purge> {
         // A host stands for more groups than can be listed, and most of its objects are in none.
         let is_widened = matches!(scope, Scope::Host(_));
         let outcome = if is_widened {
-            purge::remember(cache, &scope).and_then(|()| cache.store.doubt(Doubt::Within(&scope)))
+            purge::doubt_within(cache, &scope)
         } else {
             purge::carry_out(cache, &Purge::hard(scope.clone()))
         };

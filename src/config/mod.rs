@@ -78,6 +78,8 @@ pub struct Settings {
     pub mirrors: Mirrors,
     pub dedup: Dedup,
     pub tier: Option<Tier>,
+    /// What the filter does if it refuses these settings, or finds no token where they say.
+    pub on_invalid_settings: OnInvalidSettings,
 }
 
 impl Default for Settings {
@@ -109,6 +111,7 @@ impl Default for Settings {
             mirrors: Mirrors::default(),
             dedup: Dedup::default(),
             tier: None,
+            on_invalid_settings: OnInvalidSettings::default(),
         }
     }
 }
@@ -124,6 +127,17 @@ pub enum SetCookie {
     Strip,
     /// The response is stored whole, and every client gets the same cookie.
     Store,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(not(target_arch = "wasm32"), derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum OnInvalidSettings {
+    /// The filter does not start, and Envoy rejects the configuration that has it.
+    #[default]
+    Refuse,
+    /// Requests pass through. This is for Istio and Envoy Gateway, where a filter that does not start fails them.
+    Bypass,
 }
 
 /// Fetches that no client waits for.
@@ -192,6 +206,13 @@ pub struct Sidecar {
     pub token: Option<Secret>,
 }
 
+pub(crate) fn is_name(name: &str) -> bool {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(is_allowed)
+        && name.len() <= MAX_NAME_LEN
+}
+
 impl Settings {
     /// Reads and checks settings in JSON. No text at all means the defaults.
     pub fn parse(json: &[u8]) -> Result<Self, ConfigError> {
@@ -244,11 +265,7 @@ impl Settings {
 
     fn check(&self) -> Result<(), ConfigError> {
         let name = self.cache_name();
-        let is_token = name.starts_with(|c: char| c.is_ascii_alphabetic())
-            && name
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-        if !is_token || name.len() > MAX_NAME_LEN {
+        if !is_name(name) {
             let allowed = "a letter, then up to 63 letters, digits, '-', '_' or '.'";
             return Err(ConfigError::new(
                 "name",

@@ -9,4 +9,6 @@ mod wasm;
 mod wasm {
     mod evidence;
     mod restore;
+    mod roster;
+    mod salvage;
 }

@@ -39,6 +39,8 @@ reasons! {
     Chain "chain" "Envoy's other filters or `local_reply_config` would make the cache's answer differ from the origin's.",
     OwnField "own-field" "The request has a field that only Tenure may send, and is refused.",
     Busy "busy" "This worker holds as much as it may for requests under way, so this one neither waits nor validates.",
+    InvalidSettings "invalid-settings" "The filter refused its settings or found no token, and `on_invalid_settings` lets requests pass; Envoy's log has the cause.",
+    FailedWorker "failed-worker" "The filter has failed on another of Envoy's workers, where writes would pass unseen; a change of settings starts it again.",
 
     // The response is not stored, or not reused.
     RequestNoStore "request-no-store" "The request says no-store.",
@@ -75,7 +77,7 @@ reasons! {
     Unleased "unleased" "The stored response has no lease that holds, and `consistency` reuses none without one.",
     Unverified "unverified" "An earlier release or other settings stored the response, so it may have been fetched for someone else.",
     PartitionExpired "partition-expired" "This user's copy is older than its rule's `partition_ttl`.",
-    Doubted "doubted" "An abandoned write, or more purges than could be listed, may have covered the stored response.",
+    Doubted "doubted" "An abandoned or unseen write, or more purges than could be listed, may have covered the stored response.",
     ClientReload "client-reload" "The request's no-cache, max-age or min-fresh asks for a newer response; `ignore_client_no_cache` overrides that.",
     OnlyIfCached "only-if-cached" "The request says only-if-cached, and nothing usable is stored.",
 

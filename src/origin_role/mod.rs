@@ -18,7 +18,7 @@ use crate::http::rules::{matching_rule, rule_at};
 use crate::http::{Headers, Url};
 use crate::proxy::metrics::Metric;
 use crate::proxy::{CallId, Filter, Flow, Host, Reply, Side, StreamId, edits, link};
-use crate::store::Queue;
+use crate::store::{Contention, Queue};
 use crate::time::{Millis, SECOND};
 
 /// How long a read waits for its lease before it goes on without one.
@@ -46,6 +46,8 @@ pub struct Origin<H: Host> {
     streams: FxHashMap<StreamId, Stream>,
     registering: FxHashMap<CallId, Registering>,
     resting_until: Millis,
+    /// Writes may be passing a failed worker, so no lease is granted.
+    is_halted: bool,
     revoker: Revoker<H>,
 }
 
@@ -57,6 +59,7 @@ impl<H: Host> Origin<H> {
             streams: FxHashMap::default(),
             registering: FxHashMap::default(),
             resting_until: 0,
+            is_halted: false,
             revoker: Revoker::new(host.clone(), settings.clone(), queue),
             settings,
             host,
@@ -81,6 +84,7 @@ impl<H: Host> Origin<H> {
             .map(Millis::from);
         if ask.terms == Terms::Probe
             || max_lease == Some(0)
+            || self.is_halted
             || self.host.monotonic() < self.resting_until
         {
             return Flow::Continue;
@@ -191,5 +195,16 @@ impl<H: Host> Filter for Origin<H> {
 
     fn on_tick(&mut self) {
         self.revoker.on_tick();
+    }
+
+    fn on_failed_workers(&mut self, count: usize) {
+        // If this fails, it is tried again at the next count.
+        self.is_halted = count > 0 && (self.is_halted || self.on_missed_writes().is_ok());
+        let metrics = &self.revoker.metrics;
+        metrics.set(&self.host, Metric::FailedWorkers, count as u64);
+    }
+
+    fn on_missed_writes(&mut self) -> Result<(), Contention> {
+        self.revoker.revoke_everything()
     }
 }

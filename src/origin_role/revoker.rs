@@ -13,7 +13,7 @@ use crate::consistency::{
 };
 use crate::proxy::metrics::{Metric, Metrics};
 use crate::proxy::{CallId, Flow, Host, Inbox, Reply, Side, StreamId, link};
-use crate::store::Queue;
+use crate::store::{Contention, Queue};
 use crate::time::Millis;
 
 const BACKLOG: &str = "backlog";
@@ -113,6 +113,15 @@ impl<H: Host> Revoker<H> {
                 backlog.echo(&revocation, now);
             });
         }
+    }
+
+    pub fn revoke_everything(&self) -> Result<(), Contention> {
+        let everything = Revocation {
+            everything: true,
+            ..Revocation::default()
+        };
+        self.update_backlog(|backlog, now| backlog.owe(&everything, now))
+            .ok_or(Contention)
     }
 
     /// Sends a write's revocation, and says whether its response is still held.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::response::Response;
 use crate::http::Headers;
-use crate::store::{Queue, SharedData};
+use crate::store::{Contention, Queue, SharedData};
 use crate::time::Millis;
 
 /// One request and its response.
@@ -204,4 +204,10 @@ pub trait Filter {
     /// A fetch of this key has ended, on this worker or another.
     fn on_wake(&mut self, _key: u64) {}
     fn on_tick(&mut self);
+    /// On how many workers the filter has failed. The proxy may be letting their requests by.
+    fn on_failed_workers(&mut self, _count: usize) {}
+    /// Writes may have gone by unseen. After an error this is called again.
+    fn on_missed_writes(&mut self) -> Result<(), Contention> {
+        Ok(())
+    }
 }

@@ -48,6 +48,7 @@ metrics! {
     Gauge Objects "objects" "Objects in the store.",
     Gauge StoredBytes "stored_bytes" "Bodies, headers and index.",
     Gauge CapacityBytes "capacity_bytes" "The `capacity` in force.",
+    Gauge FailedWorkers "failed_workers" "Workers on which the filter has failed.",
 }
 
 /// The name of a reason's counter.

@@ -18,6 +18,7 @@ spec:
     env: [{ name: TENURE_TOKEN, valueFrom: HOST }]
   pluginConfig:
     name: storefront
+    on_invalid_settings: bypass
     capacity: 64MiB
     consistency: split
     sidecar:
@@ -25,5 +26,6 @@ spec:
       token: { env: TENURE_TOKEN }
     rules:
       - match: { host: catalog }
-      - match: { host: catalog.shop.svc.cluster.local }
+      - match: { host: catalog.shop }
+      - match: { host: catalog.shop.svc* }
       - bypass: true

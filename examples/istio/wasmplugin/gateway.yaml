@@ -13,4 +13,5 @@ spec:
   failStrategy: FAIL_OPEN
   pluginConfig:
     name: gateway
+    on_invalid_settings: bypass
     capacity: 256MiB

@@ -18,6 +18,7 @@ spec:
     env: [{ name: TENURE_TOKEN, valueFrom: HOST }]
   pluginConfig:
     name: catalog
+    on_invalid_settings: bypass
     role: origin
     sidecar:
       cluster: outbound|7234||tenure.shop.svc.cluster.local

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::file::read_text;
-use crate::config::{Revoke, Role, Settings};
+use crate::config::{OnInvalidSettings, Revoke, Role, Settings};
 use plugins::{Api, Plugin};
 
 /// Top-level keys that only Envoy's and Kubernetes' documents have.
@@ -179,6 +179,12 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
         )
     };
     let mut warnings = Vec::from_iter(plugin.early_phase.map(early));
+    if plugin.api != Api::Envoy && settings.on_invalid_settings == OnInvalidSettings::Refuse {
+        warnings.push("a mistake in these settings, or a missing token, would fail every request; add `on_invalid_settings: bypass`".into());
+    }
+    if plugin.fails_open && settings.role == Role::Origin {
+        warnings.push("the origin role fails open, so writes could pass it and leave leases standing; use FAIL_RELOAD or fail closed".into());
+    }
     warnings.extend(order::of_filters(&plugin.later_filters, &settings));
     warnings.extend(order::of_rules(&settings));
     if settings.role == Role::Cache {

@@ -17,6 +17,8 @@ pub struct Plugin {
     pub environment: Vec<String>,
     /// Istio's phase, when it comes before authorization.
     pub early_phase: Option<String>,
+    /// Whether requests go on without it if it fails.
+    pub fails_open: bool,
     pub api: Api,
     /// In an Envoy configuration, the HTTP filters before it.
     pub earlier_filters: Vec<Value>,
@@ -97,6 +99,7 @@ fn istio(resource: &Value, wasm: &Value) -> Plugin {
         early_phase: phase
             .filter(|phase| phase.ends_with("AUTHN") || phase.ends_with("AUTHZ"))
             .map(String::from),
+        fails_open: wasm["failStrategy"] == "FAIL_OPEN",
         api: Api::Istio,
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),
@@ -117,6 +120,7 @@ fn gateway(resource: &Value, index: usize, wasm: &Value) -> Plugin {
         settings: Ok(as_json(&wasm["config"])),
         environment: strings(items(&wasm["env"]["hostKeys"])),
         early_phase: None,
+        fails_open: wasm["failOpen"] == true,
         api: Api::EnvoyGateway,
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),
@@ -140,6 +144,8 @@ fn envoy(plugin: &Value, place: String) -> Plugin {
         settings: unpack_any(&plugin["configuration"]),
         environment,
         early_phase: None,
+        fails_open: field(plugin, "failure_policy", "failurePolicy") == "FAIL_OPEN"
+            || field(plugin, "fail_open", "failOpen") == true,
         api: Api::Envoy,
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),

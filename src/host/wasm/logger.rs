@@ -28,5 +28,4 @@ pub fn install() {
     if log::set_logger(&Logger).is_ok() {
         log::set_max_level(log::LevelFilter::Debug);
     }
-    std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
 }

@@ -3,6 +3,7 @@
 //! One VM serves every filter on its thread that has this module, each with a root context of its own.
 
 mod abi;
+mod bypass;
 mod envoy;
 mod evidence;
 mod inspection;
@@ -10,8 +11,11 @@ mod logger;
 mod passage;
 mod queues;
 mod restore;
+mod roster;
+mod salvage;
 mod shared;
 mod stream;
+mod watch;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -21,8 +25,12 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{Action, BufferType, ContextType, MapType};
 
+use self::bypass::Bypass;
 use self::envoy::Envoy;
 use self::passage::Passage;
+use self::salvage::salvage;
+use self::shared::Shared;
+use self::watch::Watch;
 use crate::cache::{self, TICK};
 use crate::config::Settings;
 use crate::proxy::{Filter, Flow, Reply, StreamId};
@@ -34,40 +42,79 @@ const NO_QUEUE: u32 = 0;
 mod start {
     proxy_wasm::main! {{
         super::logger::install();
+        std::panic::set_hook(Box::new(|panic| {
+            log::error!("{panic}");
+            super::watch::report_failure();
+        }));
         proxy_wasm::set_root_context(|id| Box::new(super::Root { id, plugin: None }));
     }}
 }
 
-/// A filter whose settings have been accepted.
+/// A filter that has started.
 struct Plugin {
     envoy: Envoy,
     filter: RefCell<Box<dyn Filter>>,
+    /// Absent if its settings were refused.
+    watch: Option<Watch>,
 }
 
 impl Plugin {
     fn configure(root: u32, json: &[u8]) -> Result<Self, String> {
-        let mut settings = Settings::parse(json).map_err(|error| error.to_string())?;
-        settings
-            .read_secrets(&variable)
-            .map_err(|error| error.to_string())?;
-        let mut store_name = match &settings.name {
-            Some(name) => name.clone().into_bytes(),
-            None => stream::property(&["plugin_name"]),
-        };
+        let accepted = Settings::parse(json)
+            .and_then(|mut settings| settings.read_secrets(&variable).map(|()| settings));
+        match accepted {
+            Ok(settings) => Self::start(root, json, settings),
+            Err(error) => {
+                let remains = salvage(json, &variable).ok_or_else(|| error.to_string())?;
+                let name = remains.cache_name();
+                log::error!(
+                    "the settings of {name} are refused, so requests pass through: {error}"
+                );
+                Ok(Self::bypass(root, remains))
+            }
+        }
+    }
+
+    fn start(root: u32, json: &[u8], settings: Settings) -> Result<Self, String> {
+        let name = name_of(&settings);
+        let mut store_name = name.clone();
         if let Some(secret) = cache::tier_secret(&settings) {
             store_name.extend(secret.to_le_bytes());
         }
+        let watch = Watch::new(
+            Shared::new(&name),
+            Shared::new(&store_name),
+            settings.role,
+            json,
+        );
         let envoy = Envoy::new(root, &store_name, &settings);
         let filter = cache::start(envoy.clone(), settings, NO_QUEUE);
         Ok(Self {
             filter: RefCell::new(filter.map_err(|error| error.to_string())?),
             envoy,
+            watch: Some(watch),
         })
+    }
+
+    fn bypass(root: u32, remains: Settings) -> Self {
+        let envoy = Envoy::new(root, &name_of(&remains), &remains);
+        Self {
+            filter: RefCell::new(Box::new(Bypass::new(envoy.clone(), remains, NO_QUEUE))),
+            envoy,
+            watch: None,
+        }
     }
 
     /// Envoy puts off whatever would enter the VM again until the event in progress is over.
     fn filter<T>(&self, event: impl FnOnce(&mut dyn Filter) -> T) -> T {
         event(self.filter.borrow_mut().as_mut())
+    }
+}
+
+fn name_of(settings: &Settings) -> Vec<u8> {
+    match &settings.name {
+        Some(name) => name.clone().into_bytes(),
+        None => stream::property(&["plugin_name"]),
     }
 }
 
@@ -131,7 +178,12 @@ impl RootContext for Root {
 
     fn on_tick(&mut self) {
         if let Some(plugin) = self.enter() {
-            plugin.filter(|filter| filter.on_tick());
+            plugin.filter(|filter| {
+                if let Some(watch) = &plugin.watch {
+                    watch.on_tick(filter);
+                }
+                filter.on_tick();
+            });
             plugin.envoy.passage(|passage, _| passage.on_tick());
         }
     }
@@ -208,14 +260,19 @@ impl Context for Stream {}
 impl HttpContext for Stream {
     fn on_http_request_headers(&mut self, _fields: usize, is_last: bool) -> Action {
         let plugin = self.enter();
-        action(plugin.filter(|filter| filter.on_request_headers(self.id, !is_last)))
+        action(plugin.filter(|filter| {
+            if let Some(watch) = &plugin.watch {
+                watch.on_request(filter);
+            }
+            filter.on_request_headers(self.id, !is_last)
+        }))
     }
 
     fn on_http_response_headers(&mut self, fields: usize, is_last: bool) -> Action {
         let has_body = !is_last;
         let envoy = &self.enter().envoy;
         self.is_intercepted = envoy.passage(|passage, id| passage.intercept(id, fields, has_body));
-        let Plugin { envoy, filter } = &*self.plugin;
+        let Plugin { envoy, filter, .. } = &*self.plugin;
         if !self.is_intercepted
             && filter
                 .borrow_mut()

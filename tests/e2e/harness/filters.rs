@@ -33,11 +33,16 @@ pub fn script(code: &str) -> Value {
     )
 }
 
+/// The key set that verifies a [`bearer`] token, whose issuer is `issuer.test`.
+pub fn jwks() -> String {
+    let key = json!({"kty": "oct", "alg": "HS256", "k": BASE64_URL_SAFE_NO_PAD.encode(JWT_KEY)});
+    json!({"keys": [key]}).to_string()
+}
+
 /// Verifies a [`bearer`] token if there is one, and by default removes it. `provider` has further settings.
 pub fn jwt(mut provider: Value) -> Value {
-    let key = json!({"kty": "oct", "alg": "HS256", "k": BASE64_URL_SAFE_NO_PAD.encode(JWT_KEY)});
     provider["issuer"] = "issuer.test".into();
-    provider["local_jwks"] = json!({"inline_string": json!({"keys": [key]}).to_string()});
+    provider["local_jwks"] = json!({"inline_string": jwks()});
     let optional = json!({"requires_any": {"requirements": [{"provider_name": "main"}, {"allow_missing": {}}]}});
     let config = json!({"providers": {"main": provider}, "rules": [{"match": {"prefix": "/"}, "requires": optional}]});
     http_filter("jwt_authn.v3.JwtAuthentication", config)

@@ -15,9 +15,11 @@
 //! Order events with a [`Gate`] or [`eventually`], and age responses with `Age` or `Date`: do not sleep.
 
 mod browser;
+mod certificates;
 mod client;
 mod envoy;
 pub mod filters;
+mod folder;
 mod http2;
 mod message;
 mod origin;
@@ -33,8 +35,10 @@ mod wait;
 mod wire;
 
 pub use browser::in_browser;
+pub use certificates::Certificates;
 pub use client::{Connection, allow_many_connections};
 pub use envoy::{Envoy, envoy_command, wasm_path};
+pub use folder::{Folder, checkout};
 pub use http2::Http2;
 pub use message::{HOST, Headers, Request, date, get, head, noise, request};
 pub use origin::Origin;

@@ -28,8 +28,12 @@ pub struct Origin {
 
 impl Origin {
     pub fn start() -> Self {
+        Self::start_on(Port::reserve())
+    }
+
+    pub fn start_on(port: Port) -> Self {
         let origin = Self {
-            port: Port::reserve(),
+            port,
             script: Arc::default(),
             server: Mutex::default(),
         };

@@ -15,9 +15,14 @@ pub struct Port {
 
 impl Port {
     pub fn reserve() -> Self {
+        Self::reserve_at((Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    /// A fixed port is free only in a network namespace of the test's own.
+    pub fn reserve_at(addr: SocketAddr) -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
-        socket.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
+        socket.bind(addr).unwrap();
         Self {
             addr: socket.local_addr().unwrap(),
             _reservation: cfg!(target_os = "linux").then_some(socket),

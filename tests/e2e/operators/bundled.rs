@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Folder, checkout, run, tenure};
+use super::{run, tenure};
 use crate::harness::*;
 
 fn yaml_files(folder: &Path) -> Vec<PathBuf> {
@@ -37,7 +37,7 @@ fn files_with(starts: &[&str]) -> Vec<PathBuf> {
 }
 
 /// A folder to run Envoy in, where dist/tenure.wasm is the filter under test.
-fn as_if_built() -> Folder {
+pub fn as_if_built() -> Folder {
     let folder = Folder::new();
     std::fs::create_dir(folder.path().join("dist")).unwrap();
     std::fs::copy(wasm_path(), folder.path().join("dist/tenure.wasm")).unwrap();

@@ -1,6 +1,6 @@
 //! `tenure check`, and the command line as a whole.
 
-use super::{Folder, Ran, checkout, run, tenure};
+use super::{Ran, run, tenure};
 use crate::harness::*;
 
 fn check(content: impl AsRef<[u8]>) -> Ran {

@@ -1,13 +1,14 @@
 //! What an operator touches: the command, the bundled files, and Istio's way of running the filter.
 
-mod bundled;
+mod broken;
+pub mod bundled;
 mod check;
+mod ecds;
 mod explain;
 mod istio;
-mod up;
+pub mod up;
 mod watching;
 
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::harness::wasm_path;
@@ -16,10 +17,6 @@ fn tenure() -> Command {
     let mut command = crate::harness::tenure();
     command.env("TENURE_WASM", wasm_path());
     command
-}
-
-fn checkout() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
 /// A command that has ended.
@@ -65,26 +62,5 @@ impl Ran {
             self.text
         );
         self
-    }
-}
-
-/// A temporary folder.
-struct Folder(tempfile::TempDir);
-
-impl Folder {
-    fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
-    }
-
-    fn path(&self) -> &Path {
-        self.0.path()
-    }
-
-    /// The file is moved into place, which is what Envoy watches for.
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
-        let (draft, file) = (self.path().join("draft"), self.path().join(name));
-        std::fs::write(&draft, content).unwrap();
-        std::fs::rename(draft, &file).unwrap();
-        file
     }
 }

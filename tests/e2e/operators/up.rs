@@ -4,7 +4,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use super::{Folder, run, tenure};
+use super::{run, tenure};
 use crate::harness::*;
 
 pub struct Stack {
@@ -35,7 +35,7 @@ impl Stack {
         self.send(get(target))
     }
 
-    fn stops_on(&self, signal: Signal) {
+    pub fn stops_on(&self, signal: Signal) {
         self.process.signal(signal);
         assert!(self.process.wait_for_exit().success());
         assert!(

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::up::{Stack, announced, up};
-use super::{Folder, checkout, run, tenure};
+use super::{run, tenure};
 use crate::harness::*;
 use crate::history;
 

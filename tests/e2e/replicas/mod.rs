@@ -1,6 +1,5 @@
 //! Replicas of the sidecar on Redis: one server, a primary that moves, and Sentinel with TLS.
 
-mod certificates;
 mod sentinel;
 
 use std::io;
@@ -8,7 +7,6 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use self::certificates::Certificates;
 use self::sentinel::{PASSWORD, Sentinels};
 use crate::harness::*;
 use crate::history::{self, Findings, let_it_run};
@@ -170,7 +168,7 @@ fn complains(redis: &str, cause: &str) {
 #[test]
 fn a_sidecar_that_is_not_let_in_says_why_and_trusts_no_stranger() {
     let sentinels = Sentinels::start();
-    let (url, strangers) = (sentinels.url(), Certificates::new());
+    let (url, strangers) = (sentinels.url(), Certificates::new("redis.test"));
     let ca = sentinels.certificates.path("ca.crt");
     complains(
         &url.replace(&ca, &strangers.path("ca.crt")),

@@ -6,7 +6,6 @@ use std::sync::Mutex;
 
 use redis::FromRedisValue;
 
-use super::Certificates;
 use crate::harness::*;
 
 pub const PASSWORD: &str = "open-sesame";
@@ -93,7 +92,10 @@ pub struct Sentinels {
 
 impl Sentinels {
     pub fn start() -> Self {
-        let (certificates, servers) = (Certificates::new(), [Server::new(), Server::new()]);
+        let (certificates, servers) = (
+            Certificates::new("redis.test"),
+            [Server::new(), Server::new()],
+        );
         servers[0].start_redis(&certificates, None);
         servers[1].start_redis(&certificates, Some(&servers[0]));
         // A Sentinel looks for replicas only every ten seconds.
