@@ -39,6 +39,14 @@ impl Polls {
         self.update_holder(cache, &|holder| holder.complete(&claim, &delivery));
     }
 
+    /// Lets another filter poll soon. Otherwise writes would wait until these claims had run out.
+    pub fn give_up<H: Host>(&mut self, cache: &mut Cache<H>) {
+        let now = cache.host.monotonic();
+        for claim in std::mem::take(&mut self.0).values() {
+            self.update_holder(cache, &|holder| holder.abandon(claim, now));
+        }
+    }
+
     /// Makes a change to the shared holder, gives it this worker's tally, and polls if it is time to.
     fn update_holder<H: Host>(&mut self, cache: &mut Cache<H>, change: &dyn Fn(&mut Holder)) {
         let host = &cache.host;

@@ -230,6 +230,12 @@ impl<H: Host + 'static> Filter for Worker<H> {
         self.report();
     }
 
+    fn on_removal(&mut self) {
+        let cache = &mut self.exchanges.cache;
+        self.polls.give_up(cache);
+        cache.metrics.report(&cache.host);
+    }
+
     fn on_failed_workers(&mut self, count: usize) {
         let cache = &mut self.exchanges.cache;
         cache.is_halted = count > 0;

@@ -197,6 +197,10 @@ impl<H: Host> Filter for Origin<H> {
         self.revoker.on_tick();
     }
 
+    fn on_removal(&mut self) {
+        self.revoker.metrics.report(&self.host);
+    }
+
     fn on_failed_workers(&mut self, count: usize) {
         // If this fails, it is tried again at the next count.
         self.is_halted = count > 0 && (self.is_halted || self.on_missed_writes().is_ok());

@@ -204,6 +204,8 @@ pub trait Filter {
     /// A fetch of this key has ended, on this worker or another.
     fn on_wake(&mut self, _key: u64) {}
     fn on_tick(&mut self);
+    /// The last event, unless the filter fails. No reply to its calls will come.
+    fn on_removal(&mut self) {}
     /// On how many workers the filter has failed. The proxy may be letting their requests by.
     fn on_failed_workers(&mut self, _count: usize) {}
     /// Writes may have gone by unseen. After an error this is called again.

@@ -60,6 +60,28 @@ fn tenure_purge_reaches_every_connected_cache_leased_or_not() {
 }
 
 #[test]
+fn a_filter_that_replaces_another_does_not_wait_for_that_ones_poll() {
+    // A poll lasts longer than any test waits.
+    let sidecar = Sidecar::start(json!({"leases": {"volume": "1m"}}));
+    let origin = Origin::start();
+    origin.on("/page", Reply::fresh("x"));
+    let setup = |capacity| {
+        cache_setup(origin.addr(), &sidecar, json!({"capacity": capacity}))
+            .envoy_args(&["--drain-time-s", "1"])
+    };
+    let cache = setup("8MiB").start();
+    sidecar.wait_for_caches(1);
+    cache.reconfigure(setup("9MiB")).unwrap();
+    eventually("the old listener is gone", || {
+        let listeners = cache.envoy().stats("listener_manager.total_");
+        listeners["listeners_draining"] + listeners["filter_chains_draining"] == 0
+    });
+    cache.get("/page").is_stored();
+    let _purging = sidecar.begin(request("POST", "/v1/purges").body(r#"{"all": true}"#));
+    eventually("it has heard of the purge", || !cache.get("/page").hit());
+}
+
+#[test]
 fn the_watcher_finds_a_change_that_bypassed_the_proxy_and_update_mode_delivers_it() {
     for (service, update) in [("watched", false), ("updated", true)] {
         let (application, version) = (Origin::start(), Arc::new(AtomicU64::new(1)));

@@ -37,12 +37,6 @@ impl Bypass {
     }
 }
 
-impl Drop for Bypass {
-    fn drop(&mut self) {
-        self.metrics.report(&self.envoy);
-    }
-}
-
 impl Filter for Bypass {
     fn on_request_headers(&mut self, id: StreamId, has_body: bool) -> Flow {
         self.metrics.count_reason(Reason::InvalidSettings);
@@ -98,6 +92,13 @@ impl Filter for Bypass {
         self.metrics.report(&self.envoy);
         if let Some(origin) = &mut self.origin {
             origin.on_tick();
+        }
+    }
+
+    fn on_removal(&mut self) {
+        self.metrics.report(&self.envoy);
+        if let Some(origin) = &mut self.origin {
+            origin.on_removal();
         }
     }
 }

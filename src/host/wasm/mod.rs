@@ -141,8 +141,11 @@ impl Root {
 }
 
 impl Drop for Root {
-    /// Envoy would go on waking for a deleted root's timer.
     fn drop(&mut self) {
+        if let Some(plugin) = self.enter() {
+            plugin.filter(|filter| filter.on_removal());
+        }
+        // Envoy would go on waking for a deleted root's timer.
         let _always_ok = hostcalls::set_tick_period(Duration::ZERO);
     }
 }
