@@ -16,6 +16,9 @@ spec:
     - { name: envoy.filters.http.rbac, before: envoy.filters.http.wasm }
     - { name: envoy.filters.http.local_ratelimit, before: envoy.filters.http.wasm }
     - { name: envoy.filters.http.ratelimit, before: envoy.filters.http.wasm }
+  # Otherwise a rule's weighted backends are one cluster, and whichever answers first fills the cache for all.
+  # Before Envoy Gateway 1.9, or with mergeGateways, leave it out and see docs/istio.md.
+  mergeBackends: {}
   provider:
     type: Kubernetes
     kubernetes:

@@ -27,8 +27,9 @@ spec:
       sidecar:
         cluster: outbound|7234||tenure.shop.svc.cluster.local
         token: { env: TENURE_TOKEN }
-      rules: # Other services on the same port are left alone.
-        - match: { host: catalog }
-        - match: { host: catalog.shop }
-        - match: { host: catalog.shop.svc* }
+      # Each token gets its own copies, so the catalog has judged it first. Other services on the port are left alone.
+      rules:
+        - { match: { host: catalog }, credentials: partition }
+        - { match: { host: catalog.shop }, credentials: partition }
+        - { match: { host: catalog.shop.svc* }, credentials: partition }
         - bypass: true

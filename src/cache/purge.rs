@@ -58,10 +58,12 @@ fn try_purge<H: Host>(cache: &mut Cache<H>, request: &Headers) -> Result<Vec<Pur
     let Some(token) = &cache.settings.purge_token else {
         return Err((403, "purging is off, since no purge_token is set"));
     };
-    if !token.authorizes(request.get("authorization").unwrap_or_default()) {
+    // A filter that verifies JWTs refuses any other bearer token, so there is a second place for it.
+    let field = |name| request.get(name).unwrap_or_default();
+    if !token.authorizes(field("authorization")) && !token.is(field("purge-token")) {
         return Err((
             401,
-            "a purge needs Authorization: Bearer with the purge_token",
+            "a purge needs the purge_token, in Authorization: Bearer or in Purge-Token",
         ));
     }
     let purges = requested(request).map_err(|problem| (400, problem))?;

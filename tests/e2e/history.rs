@@ -68,9 +68,29 @@ impl Drop for Finish<'_> {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub host: &'static str,
+    pub write_pause: Duration,
+}
+
 /// Reads from each of `caches` and writes to `front` until there are `reads` reads, repeating `disturb` meanwhile.
 /// A read that fails, fails the test.
 pub fn record(
+    caches: &[SocketAddr],
+    front: SocketAddr,
+    reads: u64,
+    disturb: impl FnMut(),
+) -> Findings {
+    let workload = Workload {
+        host: HOST,
+        write_pause: Duration::from_millis(20),
+    };
+    record_with(workload, caches, front, reads, disturb)
+}
+
+pub fn record_with(
+    workload: Workload,
     caches: &[SocketAddr],
     front: SocketAddr,
     reads: u64,
@@ -83,7 +103,11 @@ pub fn record(
             (Random::new(seed as u64), Connection::open(addr), Vec::new());
         while !done.load(Ordering::SeqCst) {
             let (object, began) = (random.below(OBJECTS as u64), Instant::now());
-            let response = connection.send(request(method, &format!("/{object}")));
+            let response =
+                connection.send(request(method, &format!("/{object}")).host(workload.host));
+            if connection.is_closed() {
+                connection = Connection::open(addr);
+            }
             let is_guaranteed = response.headers.get("cache-invalidation").as_deref()
                 == Some("confirmed")
                 || response
@@ -104,16 +128,15 @@ pub fn record(
         history
     };
     let (readers, writers) = thread::scope(|scope| {
-        let spawn = |seed, addr, method, pause| {
-            scope.spawn(move || client(seed, addr, method, Duration::from_millis(pause)))
-        };
+        let spawn =
+            |seed, addr, method, pause| scope.spawn(move || client(seed, addr, method, pause));
         let readers: Vec<_> = caches
             .repeat(2)
             .into_iter()
             .enumerate()
-            .map(|(seed, addr)| spawn(seed, addr, "GET", 1))
+            .map(|(seed, addr)| spawn(seed, addr, "GET", Duration::from_millis(1)))
             .collect();
-        let writers = [100, 101].map(|seed| spawn(seed, front, "PUT", 20));
+        let writers = [100, 101].map(|seed| spawn(seed, front, "PUT", workload.write_pause));
         let finish = Finish(&done);
         disturb();
         while count.load(Ordering::Relaxed) < reads && !done.load(Ordering::SeqCst) {

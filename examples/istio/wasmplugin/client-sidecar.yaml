@@ -25,7 +25,7 @@ spec:
       cluster: outbound|7234||tenure.shop.svc.cluster.local
       token: { env: TENURE_TOKEN }
     rules:
-      - match: { host: catalog }
-      - match: { host: catalog.shop }
-      - match: { host: catalog.shop.svc* }
+      - { match: { host: catalog }, credentials: partition }
+      - { match: { host: catalog.shop }, credentials: partition }
+      - { match: { host: catalog.shop.svc* }, credentials: partition }
       - bypass: true

@@ -1,5 +1,6 @@
 //! `tenure check`: says what the filter would say of its settings, without Envoy.
 
+mod mesh;
 mod order;
 mod plugins;
 mod users;
@@ -37,7 +38,7 @@ const FOREIGN_KEYS: [&str; 8] = [
 #[command(after_help = "Examples:
   tenure check settings.json
   tenure check envoy/envoy.yaml examples/istio/gateway.yaml
-  kubectl get trafficextensions --all-namespaces --output yaml | tenure check -")]
+  kubectl get trafficextensions,virtualservices --all-namespaces --output yaml | tenure check -")]
 pub struct Args {
     /// The files to check; - is standard input
     #[arg(value_name = "FILE", required = true)]
@@ -72,7 +73,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(failures.is_empty(), "{}", failures.join("\ntenure: "));
     ensure!(
         passed > 0,
-        "found nothing to check: no Envoy wasm filter, WasmPlugin, TrafficExtension or EnvoyExtensionPolicy"
+        "found nothing to check: no Envoy wasm filter, WasmPlugin, TrafficExtension, VirtualService, EnvoyExtensionPolicy or EnvoyProxy"
     );
     Ok(())
 }
@@ -144,7 +145,12 @@ fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
         place: plugin.place.clone(),
         outcome: check_plugin(plugin, document),
     };
-    Ok(found.into_iter().map(judge).collect())
+    let others = documents.iter().flat_map(mesh::check);
+    let others = others.map(|(place, warnings)| Finding {
+        place,
+        outcome: Ok(warnings),
+    });
+    Ok(found.into_iter().map(judge).chain(others).collect())
 }
 
 fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>> {

@@ -223,7 +223,7 @@ pub fn name_of(filter: &Value) -> String {
     name.replace(char::is_control, " ")
 }
 
-fn resource_name(resource: &Value) -> Option<String> {
+pub fn resource_name(resource: &Value) -> Option<String> {
     Some(format!(
         "{}/{}",
         resource["kind"].as_str()?,

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::eventually;
 
-const LOG_LINES_SHOWN: usize = 60000;
+const LOG_LINES_SHOWN: usize = 60;
 
 /// A child in a process group of its own, killed on drop. Its output is shown if the test fails.
 pub struct Process {

@@ -67,6 +67,7 @@ fn tenure_check_passes_every_file_without_a_warning() {
         "kind: WasmPlugin",
         "kind: TrafficExtension",
         "kind: EnvoyExtensionPolicy",
+        "kind: EnvoyProxy",
     ];
     for file in files_with(&kinds) {
         run(tenure().arg("check").arg(file))

@@ -97,6 +97,60 @@ fn it_sees_what_the_settings_need_from_the_rest_of_the_file() {
 }
 
 #[test]
+fn it_warns_of_what_a_control_plane_would_make_of_a_resource() {
+    for (file, from, to, warning) in [
+        (
+            "istio/gateway.yaml",
+            "on_invalid_settings",
+            "# ",
+            "would fail every request",
+        ),
+        (
+            "envoy-gateway/cache.yaml",
+            "on_invalid_settings",
+            "# ",
+            "would fail every request",
+        ),
+        (
+            "istio/origin-sidecar.yaml",
+            "FAIL_RELOAD",
+            "FAIL_OPEN",
+            "leave leases standing",
+        ),
+        (
+            "envoy-gateway/proxy.yaml",
+            "http.rbac",
+            "http.cors",
+            "skips authorization",
+        ),
+        ("envoy-gateway/proxy.yaml", "mergeBackends:", "# ", "canary"),
+    ] {
+        check(bundled(&format!("examples/{file}")).replace(from, to))
+            .exits(0)
+            .says(warning);
+    }
+    let by_header = json!([{"headers": {"x-beta": {"exact": "1"}}}]);
+    for (condition, name, subset, is_ambiguous) in [
+        (&by_header, None, "v1", true),
+        (&by_header, Some("beta"), "v1", false),
+        (&by_header, None, "v2", false),
+        (&json!([{"uri": {"prefix": "/beta"}}]), None, "v1", false),
+    ] {
+        let to = |subset| json!([{"destination": {"host": "catalog", "subset": subset}}]);
+        let routes =
+            json!([{"name": name, "match": condition, "route": to(subset)}, {"route": to("v1")}]);
+        let service =
+            json!({"kind": "VirtualService", "metadata": {"name": "a"}, "spec": {"http": routes}});
+        let ran = check(json!({"apiVersion": "v1", "items": [service]}).to_string());
+        assert_eq!(
+            ran.exits(0).text.contains("http[0] and http[1]"),
+            is_ambiguous,
+            "{routes}"
+        );
+    }
+}
+
+#[test]
 fn it_checks_each_of_tenures_plugins_and_no_other() {
     let plugin = |name, config| json!({"apiVersion": "v", "kind": "WasmPlugin", "metadata": {"name": name}, "spec": {"pluginConfig": config}});
     let list = json!({"apiVersion": "v1", "kind": "List", "items": [

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::ecds::{BUFFER_LIMIT, EXTENSIONS, Mesh};
+use crate::harness::filters::{bearer, jwt};
 use crate::harness::*;
 
 const OBJECT_SIZE: usize = 10_000;
@@ -168,5 +169,47 @@ fn cors_after_the_cache_answers_each_origin_with_its_own() {
                 .has_header("access-control-allow-origin", site)
                 .check(response.hit() == hit, "a miss, then a hit");
         }
+    }
+}
+
+#[test]
+fn a_purge_passes_a_filter_that_takes_every_bearer_token_for_a_jwt() {
+    let origin = Origin::start();
+    origin.on("/page", Reply::fresh("x"));
+    let setup = Setup::new(origin.addr()).filter_before(jwt(json!({})));
+    let cache = setup.settings(json!({"purge_token": "sesame"})).start();
+    let purge = |name, value| cache.send(request("PURGE", "/page").header(name, value));
+    cache.get("/page").is_stored();
+    purge("authorization", "Bearer sesame").has_status(401);
+    purge("purge-token", "wrong").has_status(401);
+    purge("purge-token", "").has_status(401);
+    cache.get("/page").is_hit();
+    purge("purge-token", "sesame").has_status(200);
+    cache.get("/page").is_stored();
+}
+
+#[test]
+fn the_clients_example_lets_the_server_judge_each_token_even_for_a_public_page() {
+    let application = Origin::start();
+    application.on("/page", Reply::ok("x").cache_control("public, max-age=600"));
+    let server = Setup::new(application.addr())
+        .uncached()
+        .filter_before(jwt(json!({})))
+        .start();
+    let rules =
+        example("istio/client-sidecar.yaml")[0]["spec"]["wasm"]["pluginConfig"]["rules"].take();
+    let client = Setup::new(server.addr())
+        .settings(json!({"rules": rules}))
+        .start();
+    for host in [
+        "catalog:8080",
+        "catalog.shop:8080",
+        "catalog.shop.svc.cluster.local:8080",
+    ] {
+        let read =
+            |token: &str| client.send(get("/page").host(host).header("authorization", token));
+        read(&bearer("alice")).is_stored();
+        read(&bearer("alice")).is_hit();
+        read("Bearer a.b.c").has_status(401);
     }
 }

@@ -21,13 +21,13 @@ fn tenure() -> Command {
 
 /// A command that has ended.
 #[derive(Debug)]
-struct Ran {
+pub struct Ran {
     code: Option<i32>,
     /// Standard output, then standard error.
-    text: String,
+    pub text: String,
 }
 
-fn run(command: &mut Command) -> Ran {
+pub fn run(command: &mut Command) -> Ran {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
@@ -39,13 +39,13 @@ fn run(command: &mut Command) -> Ran {
 
 impl Ran {
     #[track_caller]
-    fn exits(&self, code: i32) -> &Self {
+    pub fn exits(&self, code: i32) -> &Self {
         assert_eq!(self.code, Some(code), "{}", self.text);
         self
     }
 
     #[track_caller]
-    fn says(&self, part: &str) -> &Self {
+    pub fn says(&self, part: &str) -> &Self {
         assert!(
             self.text.contains(part),
             "expected {part:?} in:\n{}",
@@ -55,7 +55,7 @@ impl Ran {
     }
 
     #[track_caller]
-    fn never_says(&self, part: &str) -> &Self {
+    pub fn never_says(&self, part: &str) -> &Self {
         assert!(
             !self.text.contains(part),
             "expected no {part:?} in:\n{}",
