@@ -20,6 +20,7 @@ mod isolation;
 mod late_bodies;
 mod leases;
 mod limits;
+mod mesh;
 mod mirrors;
 mod operators;
 mod plain_envoy;
