@@ -80,7 +80,7 @@ def oci_image(wasm: bytes, version: str) -> bytes:
 def archive_files() -> Files:
     files: Files = {name: (DIST / name).read_bytes() for name in ["tenure", "tenure.wasm"]}
     files |= {name: (ROOT / name).read_bytes() for name in ["README.md", "LICENSE"]}
-    for folder in ["envoy", "examples", "docs"]:
+    for folder in ["charts", "envoy", "examples", "docs"]:
         for path in (ROOT / folder).rglob("*"):
             if path.is_file() and "__pycache__" not in path.parts:
                 data = path.read_bytes()

@@ -61,6 +61,14 @@ deb_libraries() {
   echo "$usr/$triplet:$usr/$triplet/pulseaudio:$tools/$1/lib/$triplet:$usr${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
 }
 
+# provide_conda PROGRAM PACKAGE: put PROGRAM on PATH, from conda-forge unless it is installed.
+provide_conda() {
+  command -v "$1" >/dev/null && return
+  [ -d "$tools/$2" ] || command -v micromamba >/dev/null || die "install $1, or micromamba to fetch it"
+  provide "$2" "$2 from conda-forge" micromamba create --quiet --yes --prefix ./env --override-channels --channel conda-forge "$2"
+  PATH=$PATH:$tools/$2/env/bin
+}
+
 # provide_node: make `node` and `npm` work in this script.
 provide_node() {
   command -v node >/dev/null && command -v npm >/dev/null && return

@@ -5,6 +5,7 @@ pub mod harness;
 mod authority_load;
 mod budget;
 mod cases;
+mod chart;
 mod collapsing;
 mod conformance;
 mod crawl;
