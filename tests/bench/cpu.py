@@ -10,6 +10,7 @@ import json
 import os
 import statistics
 import subprocess
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ REQUESTS = "http.bench.downstream_rq_2xx"
 FORWARDED = "cluster.origin.upstream_rq_total"
 SENT_BYTES = "http.bench.downstream_cx_tx_bytes_total"
 FAILURES = ["http.bench.downstream_rq_3xx", "http.bench.downstream_rq_4xx", "http.bench.downstream_rq_5xx"]
+# Tenure tells Envoy its counts on each tick.
+COUNTER_LAG = 0.25
 UNUSED_PREFIXES = count()
 
 
@@ -55,17 +58,14 @@ class Side:
         # Each connection may have a request under way when the load stops.
         whole = requests - CONNECTIONS
         check(counted[SENT_BYTES] >= whole * self.size, f"{self.name} sent short bodies")
-        # Tenure's counters trail Envoy's by up to a tick, so they are compared only with each other.
         if self.kind == "fresh" and self.requested:
             check(forwarded == 0, f"{forwarded} of {requests} requests to {self.name} were not hits")
-            are_leased = counted["tenure.reason_leased"] > 0.9 * counted["tenure.hits"]
-            check(not self.leases or are_leased, "the hits were not leased")
+            check(not self.leases or counted["tenure.reason_leased"] > 0.9 * whole, "the hits were not leased")
             return
         check(forwarded >= whole, f"{self.name} sent only {forwarded} of {requests} requests to the origin")
         if self.kind == "fresh" and self.filters:
             for name in ["tenure.stores", "tenure.evictions"]:
-                misses = counted["tenure.misses"]
-                check(counted[name] > 0.9 * misses, f"{self.name} counted {counted[name]} {name} in {misses} misses")
+                check(counted[name] >= 0.9 * whole, f"{self.name} counted {counted[name]} {name} in {requests} misses")
 
 
 Comparisons = Iterator[tuple[str, Side, Side]]
@@ -157,11 +157,13 @@ def load(rig: Rig, envoy: Envoy, side: Side, seconds: int) -> subprocess.Popen:
 
 def one_round(rig: Rig, pair: list[tuple[Envoy, Side]], seconds: int) -> list[float]:
     """Each side's requests per CPU second."""
+    time.sleep(COUNTER_LAG)
     counters = [Counter(envoy.stats()) for envoy, _ in pair]
     cpu_before = [envoy.cpu_seconds() for envoy, _ in pair]
     for client in [load(rig, envoy, side, seconds) for envoy, side in pair]:
         check(client.wait() == 0, "wrk failed")
     cpu = [envoy.cpu_seconds() - before for (envoy, _), before in zip(pair, cpu_before)]
+    time.sleep(COUNTER_LAG)
     rates = []
     for (envoy, side), before, spent in zip(pair, counters, cpu):
         counted = Counter(envoy.stats()) - before
