@@ -229,15 +229,17 @@ fn call(origin: &Origin, path: &str) -> String {
     )
 }
 
+/// A filter that waits for `path` at each chunk of a response.
+fn waiting_on_chunks(origin: &Origin, path: &str) -> Value {
+    let call = call(origin, path);
+    filters::lua_on_response(&format!("for chunk in response:bodyChunks() do {call} end"))
+}
+
 /// An earlier filter that waits for `/head`, and a later one that waits for `/chunk`.
 fn between_waiting_filters(origin: &Origin) -> Proxy {
-    let on_chunks = format!(
-        "for chunk in response:bodyChunks() do {} end",
-        call(origin, "/chunk")
-    );
     Setup::new(origin.addr())
         .filter_before(filters::lua_on_response(&call(origin, "/head")))
-        .filter_after(filters::lua_on_response(&on_chunks))
+        .filter_after(waiting_on_chunks(origin, "/chunk"))
         .start()
 }
 
@@ -285,12 +287,8 @@ fn a_client_that_leaves_before_its_body_does_not_end_a_routes_hits() {
     let (origin, gate) = (Origin::start(), Gate::new());
     origin.on("/", Reply::fresh("hello"));
     origin.on("/wait", Reply::status(200));
-    let on_chunks = format!(
-        "for chunk in response:bodyChunks() do {} end",
-        call(&origin, "/wait")
-    );
     let cache = Setup::new(origin.addr())
-        .filter_after(filters::lua_on_response(&on_chunks))
+        .filter_after(waiting_on_chunks(&origin, "/wait"))
         .start();
     cache.get("/").is_stored();
     origin.on("/wait", Reply::status(200).held(&gate));
