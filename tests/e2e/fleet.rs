@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use crate::harness::*;
 use crate::invalidation::survivors;
 use crate::leases::{Mesh, cache_setup, leased, mesh, patient};
+use crate::limits::sidecar::poll;
 
 fn fleet_purge(sidecar: &Sidecar, token: &str, args: &[&str]) -> (bool, String) {
     let mut command = tenure();
@@ -61,24 +63,27 @@ fn tenure_purge_reaches_every_connected_cache_leased_or_not() {
 
 #[test]
 fn a_filter_that_replaces_another_does_not_wait_for_that_ones_poll() {
-    // A poll lasts longer than any test waits.
-    let sidecar = Sidecar::start(json!({"leases": {"volume": "1m"}}));
-    let origin = Origin::start();
-    origin.on("/page", Reply::fresh("x"));
+    // After this answer, a poll may last about 45 seconds.
+    let delivery = Sidecar::start(json!({"leases": {"volume": "1m"}})).post("/v1/polls", poll(1));
+    let (sidecar, never) = (Origin::start(), Gate::new());
+    sidecar.script(
+        "/v1/polls",
+        [Reply::ok(delivery.body), Reply::ok("").held(&never)],
+    );
     let setup = |capacity| {
-        cache_setup(origin.addr(), &sidecar, json!({"capacity": capacity}))
+        let settings =
+            json!({"capacity": capacity, "sidecar": {"cluster": cluster_name(sidecar.addr())}});
+        Setup::new(sidecar.addr())
+            .settings(settings)
             .envoy_args(&["--drain-time-s", "1"])
     };
     let cache = setup("8MiB").start();
-    sidecar.wait_for_caches(1);
+    sidecar.wait_for("/v1/polls", 2);
+    let began = Instant::now();
     cache.reconfigure(setup("9MiB")).unwrap();
-    eventually("the old listener is gone", || {
-        let listeners = cache.envoy().stats("listener_manager.total_");
-        listeners["listeners_draining"] + listeners["filter_chains_draining"] == 0
-    });
-    cache.get("/page").is_stored();
-    let _purging = sidecar.begin(request("POST", "/v1/purges").body(r#"{"all": true}"#));
-    eventually("it has heard of the purge", || !cache.get("/page").hit());
+    sidecar.wait_for("/v1/polls", 3);
+    let held: Value = serde_json::from_slice(&sidecar.requests("/v1/polls")[1].body).unwrap();
+    assert!(began.elapsed() < Duration::from_millis(held["wait_ms"].as_u64().unwrap()));
 }
 
 #[test]
