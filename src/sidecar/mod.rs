@@ -79,6 +79,7 @@ impl Sidecar {
             &mut metrics,
         )
         .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(leases::readiness).with_state(leases))
         .route("/metrics", get(scrape).with_state(Arc::new(metrics)))
         .layer(axum::middleware::from_fn_with_state(
             transfers,

@@ -141,19 +141,41 @@ fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
     if found.iter().any(|(_, plugin)| plugin.is_tenure) {
         found.retain(|(_, plugin)| plugin.is_tenure);
     }
+    let resources = mesh::resources(&documents);
     let judge = |(document, plugin): (&Value, Plugin)| Finding {
         place: plugin.place.clone(),
-        outcome: check_plugin(plugin, document),
+        outcome: check_plugin(plugin, document, &resources),
     };
-    let others = documents.iter().flat_map(mesh::check);
+    let others = mesh::check(&resources).into_iter();
     let others = others.map(|(place, warnings)| Finding {
         place,
         outcome: Ok(warnings),
     });
-    Ok(found.into_iter().map(judge).chain(others).collect())
+    Ok(found
+        .into_iter()
+        .map(judge)
+        .chain(others)
+        .chain(resources.iter().filter_map(check_charts_sidecar))
+        .collect())
 }
 
-fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>> {
+/// The Helm chart keeps the sidecar's settings in a ConfigMap.
+fn check_charts_sidecar(resource: &&Value) -> Option<Finding> {
+    let is_tenures = resource["metadata"]["labels"]["app.kubernetes.io/name"] == "tenure";
+    let text = resource["data"]["settings.json"]
+        .as_str()
+        .filter(|_| is_tenures)?;
+    Some(Finding {
+        place: plugins::resource_name(resource)?,
+        outcome: crate::sidecar::Settings::parse(text.as_bytes()).map(|_| Vec::new()),
+    })
+}
+
+fn check_plugin(
+    plugin: Plugin,
+    document: &Value,
+    resources: &[&Value],
+) -> anyhow::Result<Vec<String>> {
     let json = plugin.settings?;
     let settings = match plugin.api {
         Api::Envoy => Settings::parse(&json)?,
@@ -195,6 +217,10 @@ fn check_plugin(plugin: Plugin, document: &Value) -> anyhow::Result<Vec<String>>
     warnings.extend(order::of_rules(&settings));
     if settings.role == Role::Cache {
         warnings.extend(users::warnings(&plugin.earlier_filters, &settings));
+        if plugin.api == Api::EnvoyGateway {
+            let policies = mesh::security_filters(resources).into_iter();
+            warnings.extend(policies.flat_map(|filters| users::warnings(&filters, &settings)));
+        }
         let narrows = settings.leases.revoke != Revoke::Service
             || settings
                 .rules

@@ -101,7 +101,7 @@ fn traces(filter: &Value, settings: &Settings) -> Vec<Trace> {
                 .collect()
         }
         ("ApiKeyAuth", config) => {
-            let remedy = "set `forwarding.header` to a name such as x-client-id";
+            let remedy = "set `forwarding.header`, or a SecurityPolicy's `forwardClientIDHeader`, to a name such as x-client-id";
             after_api_key(config)
                 .into_iter()
                 .map(|headers| trace("accepts an API key", headers, remedy))

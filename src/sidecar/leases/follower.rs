@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use super::ledger::Ledger;
 use super::replicated::{Entry, Log, MAX_STEP};
 use crate::consistency::Limits;
-use crate::sidecar::redis::Primary;
+use crate::sidecar::redis::{Primary, describe};
 use crate::sidecar::system::random;
 use crate::time::Millis;
 
@@ -75,7 +75,7 @@ impl Log {
             };
             let was_in_step = self.trusted.send_replace(None).is_some();
             position.trust = Trust::Lost(None);
-            let error = format!("{failure:#}");
+            let error = describe(&failure);
             if was_in_step || error != last_failure {
                 tracing::warn!(error, "cannot read the log in Redis");
             }

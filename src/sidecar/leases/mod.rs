@@ -105,6 +105,7 @@ pub struct Leases {
     status: Status,
     /// False while Redis takes no commands.
     is_working: AtomicBool,
+    has_worked: AtomicBool,
     watchers: HashMap<String, Arc<Watcher>>,
     recent: Mutex<VecDeque<PastPurge>>,
     shutdown: CancellationToken,
@@ -144,6 +145,7 @@ impl Leases {
                 volume_ms: limits.volume,
             },
             is_working: AtomicBool::new(settings.redis.is_none()),
+            has_worked: AtomicBool::new(settings.redis.is_none()),
             watchers,
             recent: Mutex::default(),
             shutdown: shutdown.clone(),
@@ -188,6 +190,7 @@ impl Leases {
             sleep(SWEEP_INTERVAL).await;
             let swept = self.ledger.submit(Command::Sweep).await;
             self.is_working.store(swept.is_ok(), Ordering::Relaxed);
+            self.has_worked.fetch_or(swept.is_ok(), Ordering::Relaxed);
             let census = self.ledger.inspect(|authority, _| authority.census());
             self.metrics.leases.set(census.leases as i64);
             self.metrics.caches.set(census.caches as i64);
@@ -317,6 +320,14 @@ async fn revoke(
         .observe(started.elapsed().as_secs_f64());
     leases.metrics.lapses.inc_by(report.lapsed);
     Ok(Json(report))
+}
+
+/// Stops a rollout whose Redis settings are wrong. A later outage does not count, since all replicas share that.
+pub async fn readiness(State(leases): Shared) -> Result<&'static str, Unavailable> {
+    let is_ready = leases.has_worked.load(Ordering::Relaxed);
+    is_ready
+        .then_some("ok\n")
+        .ok_or(Unavailable("Redis has not been reached yet"))
 }
 
 async fn status(State(leases): Shared) -> Result<Json<Status>, Unavailable> {

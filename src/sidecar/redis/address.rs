@@ -11,7 +11,8 @@ use super::sentinel::Sentinels;
 use super::tls::Tls;
 
 const FORMS: &str = "expected redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE], or \
-    redis+sentinel://[[USER]:PASSWORD@]HOST[:PORT],.../NAME[/DATABASE]; for TLS, write rediss for redis";
+    redis+sentinel://[[USER]:PASSWORD@]HOST[:PORT],.../NAME[/DATABASE]; for TLS, write rediss for redis; \
+    percent-encode the password";
 const OPTIONS: &str = "the options after `?` are ca_file, cert_file, key_file and server_name with rediss, \
     and sentinel_user and sentinel_password with +sentinel";
 const MAX_SENTINELS: usize = 9;

@@ -9,6 +9,13 @@ use tokio::net::TcpStream;
 
 use super::tls::Connector;
 
+/// An error and its causes in one line. The crate's errors repeat their causes.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut causes: Vec<_> = error.chain().map(ToString::to_string).collect();
+    causes.dedup();
+    causes.join(": ")
+}
+
 /// It has no time limits, since each caller has its own.
 pub async fn connect(
     server: &ConnectionAddr,

@@ -15,6 +15,7 @@ use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 pub use self::address::Address;
+pub use self::connect::describe;
 pub use self::primary::Primary;
 
 /// The longest wait for Redis, connecting included.

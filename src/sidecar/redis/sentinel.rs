@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use redis::{ConnectionAddr, RedisConnectionInfo};
 use tokio::time::timeout;
 
-use super::connect::connect;
+use super::connect::{connect, describe};
 use super::tls::Connector;
 
 /// Leaves time to connect to the primary, and to say which Sentinels were silent.
@@ -48,7 +48,7 @@ impl Sentinels {
                     }
                     report.push(format!("{server} names {primary}"));
                 }
-                Err(error) => report.push(format!("{server}: {error:#}")),
+                Err(error) => report.push(format!("{server}: {}", describe(&error))),
             }
         }
         report.sort_unstable();

@@ -151,6 +151,56 @@ fn it_warns_of_what_a_control_plane_would_make_of_a_resource() {
 }
 
 #[test]
+fn it_reads_the_routes_and_policies_beside_a_cache_in_envoy_gateway() {
+    let resource = |kind, spec| json!({"kind": kind, "metadata": {"name": "a"}, "spec": spec});
+    let said = |more: &[Value], known: Value| {
+        let mut cache = example("envoy-gateway/cache.yaml");
+        cache[0]["spec"]["wasm"][0]["config"]["credential_headers"] = known;
+        check(manifest(&[&cache, more].concat()))
+            .exits(0)
+            .text
+            .clone()
+    };
+    for (target, filters, loses_share) in [
+        (json!({"kind": "HTTPRoute", "name": "a"}), json!([]), true),
+        (
+            json!({"kind": "HTTPRoute", "name": "a"}),
+            json!([{}]),
+            false,
+        ),
+        (json!({"kind": "HTTPRoute", "name": "b"}), json!([]), false),
+        (json!({"kind": "Gateway", "name": "eg"}), json!([]), false),
+    ] {
+        let route = json!({"rules": [{"backendRefs": [{"name": "v1"}, {"name": "v2", "filters": filters}]}]});
+        let policy = json!({"targetRefs": [target], "retry": {}});
+        let more = [
+            resource("HTTPRoute", route),
+            resource("BackendTrafficPolicy", policy),
+        ];
+        assert_eq!(
+            said(&more, json!([])).contains("canary"),
+            loses_share,
+            "{target} {filters}"
+        );
+    }
+    for spec in [
+        json!({"apiKeyAuth": {"extractFrom": [{"headers": ["x-api-key"]}], "forwardClientIDHeader": "x-who", "sanitize": true}}),
+        json!({"apiKeyAuth": {"extractFrom": [{"headers": ["X-Who"]}]}}),
+        json!({"extAuth": {"http": {"headersToBackend": ["x-who"]}}}),
+    ] {
+        let policy = [resource("SecurityPolicy", spec)];
+        assert!(
+            said(&policy, json!([])).contains("if `x-who` names the user"),
+            "{policy:?}"
+        );
+        assert!(
+            !said(&policy, json!(["x-who"])).contains("warning"),
+            "{policy:?}"
+        );
+    }
+}
+
+#[test]
 fn it_checks_each_of_tenures_plugins_and_no_other() {
     let plugin = |name, config| json!({"apiVersion": "v", "kind": "WasmPlugin", "metadata": {"name": name}, "spec": {"pluginConfig": config}});
     let list = json!({"apiVersion": "v1", "kind": "List", "items": [

@@ -155,6 +155,10 @@ fn a_replica_leaves_a_primary_that_has_moved_before_another_begins_on_the_new_on
     });
 }
 
+fn readiness(sidecar: &Sidecar) -> u16 {
+    Connection::open(sidecar.addr()).send(get("/readyz")).status
+}
+
 #[track_caller]
 fn complains(redis: &str, cause: &str) {
     let sidecar = Sidecar::start(json!({"redis": redis}));
@@ -163,6 +167,7 @@ fn complains(redis: &str, cause: &str) {
         assert!(!process.log().contains(PASSWORD));
     });
     assert_eq!(epoch(&sidecar), None);
+    assert_eq!(readiness(&sidecar), 503);
 }
 
 #[test]
@@ -184,7 +189,7 @@ fn a_sidecar_that_is_not_let_in_says_why_and_trusts_no_stranger() {
     let direct = Sidecar::start(json!({"redis": sentinels.url_of_primary()}));
     let password = format!("TENURE_REDIS_PASSWORD={PASSWORD}\n");
     direct.restart_under(&[&password]);
-    eventually("it is let in", || epoch(&direct).is_some());
+    eventually("it is let in", || readiness(&direct) == 200);
 
     let mut command = tenure();
     command.args(["serve", "--listen", "127.0.0.1:0"]);
