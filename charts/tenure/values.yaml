@@ -2,7 +2,7 @@
 
 filter:
   image: registry.example.com/tenure/filter
-  tag: "" # By default, the chart's appVersion.
+  tag: "" # By default, the chart's appVersion. TAG@sha256:DIGEST pins it. A cache or an origin can have its own `tag`.
   pullSecret: "" # A Secret in each plugin's namespace.
 
 istio:
@@ -33,10 +33,12 @@ envoyGateway:
   #    gateway: eg
   #    settings: { capacity: 256MiB }
   #    proxy: {}  # Further keys of the EnvoyProxy's spec. A null removes one of the chart's.
+  #               # A purge_token's variable goes in its `provider`, as in examples/envoy-gateway/proxy.yaml.
 
 token:
-  # Without one, the chart makes a random token, keeps it through upgrades, and copies it to each namespace that
-  # needs it. Tools that only render the chart, such as Argo CD, cannot keep it, so name your own there.
+  # Without one, the chart makes a random token, keeps it through upgrades and an uninstall, and
+  # copies it to each namespace that needs it. Tools that only render the chart, such as Argo CD, cannot keep
+  # it, so name your own there.
   existingSecret: "" # Its key is `token`.
 
 # `tenure serve`. A cache that only follows lifetimes does not need it.
@@ -54,8 +56,7 @@ sidecar:
   # `kubectl delete statefulset NAME`, since Kubernetes does not let its volumes change.
   disk:
     enabled: false
-    size: 12Gi
-    capacity: 10GiB # For objects. Leave room beside it for the table and the file system.
+    size: 12Gi # Objects get 850 MiB of each Gi, and the rest is for the table and the file system.
     storageClassName: ""
   podAnnotations: {}
   podLabels: {}

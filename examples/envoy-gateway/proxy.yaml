@@ -27,7 +27,7 @@ spec:
           env:
             - name: TENURE_PURGE_TOKEN
               valueFrom:
-                secretKeyRef: { name: tenure, key: purge-token }
+                secretKeyRef: { name: tenure, key: purge-token, optional: true }
           resources:
             requests: { cpu: 100m, memory: 1Gi }
   bootstrap:

@@ -29,7 +29,7 @@ spec:
               valueFrom:
                 secretKeyRef: { name: tenure, key: token }
           readinessProbe:
-            httpGet: { path: /healthz, port: 7234 }
+            httpGet: { path: /readyz, port: 7234 }
             periodSeconds: 2
           livenessProbe:
             httpGet: { path: /healthz, port: 7234 }

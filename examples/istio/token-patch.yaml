@@ -10,4 +10,4 @@ spec:
           env:
             - name: TENURE_TOKEN
               valueFrom:
-                secretKeyRef: { name: tenure, key: token }
+                secretKeyRef: { name: tenure, key: token, optional: true } # Without it, the pod still starts.

@@ -9,7 +9,7 @@ istio:
       sidecar: true
       settings: { capacity: 1073741824, purge_token: { env: TENURE_PURGE_TOKEN }, adaptive_ttl: { share: 0 } }
   origins:
-    orders: { selector: { app: orders } }
+    orders: { selector: { app: orders }, tag: "1.1" }
 envoyGateway:
   caches:
     older:

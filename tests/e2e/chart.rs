@@ -74,13 +74,7 @@ fn tenure_accepts_its_settings() {
             "{}",
             checked.text
         );
-        let settings = all(&made, &json!("ConfigMap"))[0]["data"]["settings.json"]
-            .as_str()
-            .unwrap();
-        run(tenure()
-            .args(["check", "--sidecar"])
-            .arg(folder.write("sidecar.json", settings)))
-        .exits(0);
+        checked.says("ConfigMap/tenure: ok");
     }
 }
 
@@ -93,6 +87,20 @@ fn it_refuses_values_that_would_break_a_promise_or_leak_a_password() {
         ("sidecar.enabled=false", "needs the sidecar"),
         ("sidecar.settings.token=a", "the chart's to set"),
         ("redis.url=redis://:secret@redis", "redis.passwordSecret"),
+        (
+            "redis.url=redis://me@corp:a/b@redis",
+            "redis.passwordSecret",
+        ),
+        ("filter.image=oci://registry/filter", "pattern"),
+        ("filter.image=registry:5000/filter:2", "pattern"),
+        (
+            "envoyGateway.caches.more.gateway=eg,envoyGateway.caches.more.namespace=default",
+            "two caches",
+        ),
+        (
+            "istio.caches.gateway.settings.sidecar=a",
+            "the chart's to set",
+        ),
         ("redis.tlsSecret=tls", "rediss"),
         ("istio.caches.storefront.sidecar=false", "uses leases"),
         ("istio.caches.gateway.settings.role=origin", "istio.origins"),
@@ -270,4 +278,10 @@ fn kubernetes_accepts_it_and_the_examples_and_an_upgrade_keeps_the_token() {
     .exits(0)
     .says("patch deployment");
     assert_eq!(kubernetes.token("istio-system"), token);
+    run(kubernetes
+        .aim(Command::new("helm"))
+        .args(["uninstall", "tenure", "--namespace=shop"]))
+    .exits(0);
+    run(&mut kubernetes.aim(helm("install", &[]))).exits(0);
+    assert_eq!(kubernetes.token("shop"), token);
 }

@@ -1,5 +1,8 @@
 {{- define "tenure.name" -}}
 {{- $name := ternary .Release.Name (printf "%s-tenure" .Release.Name) (contains "tenure" .Release.Name) -}}
+{{- if not (regexMatch "^[a-z][a-z0-9-]*$" $name) }}
+  {{- fail "the release's name becomes a Service's, so it must start with a letter and have no dot" }}
+{{- end -}}
 {{ $name | trunc 52 | trimSuffix "-" }}
 {{- end }}
 
@@ -18,8 +21,10 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{ .Values.token.existingSecret | default (include "tenure.name" .) }}
 {{- end }}
 
+{{/* Takes the root and a plugin's values. */}}
 {{- define "tenure.filterImage" -}}
-{{ .Values.filter.image }}:{{ .Values.filter.tag | default .Chart.AppVersion }}
+{{- $root := first . -}}
+{{ $root.Values.filter.image }}:{{ coalesce (last .).tag $root.Values.filter.tag $root.Chart.AppVersion }}
 {{- end }}
 
 {{/* The Istio plugins, each with its name, namespace and role filled in. */}}
@@ -47,11 +52,12 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 {{- with .Values.sidecar.disk }}
   {{- if .enabled }}
-    {{- $settings = merge $settings (dict "data_dir" "/var/lib/tenure" "disk_capacity" .capacity) }}
+    {{- $capacity := printf "%dMiB" (mul (trimSuffix "Gi" .size | atoi) 850) }}
+    {{- $settings = merge $settings (dict "data_dir" "/var/lib/tenure" "disk_capacity" $capacity) }}
   {{- end }}
 {{- end }}
 {{- with .Values.redis }}
-  {{- if regexMatch "//[^/@]*:[^/@]+@|sentinel_password=" .url }}
+  {{- if regexMatch "://.*:[^@]+@|pass(word)?=" .url }}
     {{- fail "redis.url would show its password in a ConfigMap; put that in redis.passwordSecret" }}
   {{- end }}
   {{- if and .tlsSecret (not (regexMatch "^(rediss|valkeys)" .url)) }}

@@ -14,7 +14,13 @@ bootstrap:
       stats_tags: [{ tag_name: cache, regex: '^wasmcustom\.tenure\.(cache\.(.+?)\.)' }]
 {{ end }}
 
+{{- $taken := dict }}
 {{- range $name, $cache := .Values.envoyGateway.caches }}
+{{- $gateway := printf "%s/%s" (.namespace | default $.Release.Namespace) .gateway }}
+{{- if hasKey $taken $gateway }}
+  {{- fail (printf "the Gateway %s has two caches, and would use only one" $gateway) }}
+{{- end }}
+{{- $_ := set $taken $gateway true }}
 {{- $settings := mergeOverwrite (dict "name" $name "on_invalid_settings" "bypass") (.settings | default dict) }}
 {{- $proxy := include "tenure.envoyProxy" $ | fromYaml }}
 {{- range $key, $value := .proxy }}
@@ -49,7 +55,7 @@ spec:
       code:
         type: Image
         image:
-          url: {{ include "tenure.filterImage" $ | quote }}
+          url: {{ include "tenure.filterImage" (list $ .) | quote }}
           {{- with $.Values.filter.pullSecret }}
           pullSecretRef: { name: {{ quote . }} }
           {{- end }}

@@ -1,6 +1,9 @@
 {{- range include "tenure.istioPlugins" . | fromJsonArray }}
 {{- $settings := mergeOverwrite (dict "name" .name "on_invalid_settings" "bypass") (.settings | default dict) }}
-{{- $wasm := dict "url" (printf "oci://%s" (include "tenure.filterImage" $)) "failStrategy" "FAIL_OPEN" "pluginConfig" $settings }}
+{{- $wasm := dict "url" (printf "oci://%s" (include "tenure.filterImage" (list $ .))) "failStrategy" "FAIL_OPEN" "pluginConfig" $settings }}
+{{- if hasKey $settings "sidecar" }}
+  {{- fail (printf "the sidecar in the settings of %s is the chart's to set: a cache asks for it with `sidecar: true`" .name) }}
+{{- end }}
 {{- if .isOrigin }}
   {{- $_ := set $settings "role" "origin" }}
   {{- /* A write that skipped the origin role would leave leases standing. */}}
@@ -18,7 +21,10 @@
   {{- $_ := set $settings "sidecar" (dict "cluster" $cluster "token" (dict "env" "TENURE_TOKEN")) }}
 {{- end }}
 {{- $variables := list }}
-{{- range list (dig "sidecar" "token" "" $settings) $settings.purge_token }}
+{{- if .sidecar }}
+  {{- $variables = append $variables (dict "name" "TENURE_TOKEN" "valueFrom" "HOST") }}
+{{- end }}
+{{- with $settings.purge_token }}
   {{- if kindIs "map" . }}
     {{- $variables = append $variables (dict "name" .env "valueFrom" "HOST") }}
   {{- end }}

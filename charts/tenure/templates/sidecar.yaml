@@ -77,7 +77,7 @@ spec:
             periodSeconds: 2
             failureThreshold: 150
           readinessProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /readyz, port: http }
             periodSeconds: 2
           livenessProbe:
             httpGet: { path: /healthz, port: http }

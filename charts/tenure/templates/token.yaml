@@ -15,6 +15,8 @@ metadata:
   name: {{ $name }}
   namespace: {{ quote . }}
   labels: {{- include "tenure.labels" $ | nindent 4 }}
+  annotations:
+    helm.sh/resource-policy: keep # Workloads that the chart does not own hold this token.
 data:
   token: {{ quote $token }}
 {{- end }}
