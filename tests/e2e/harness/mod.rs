@@ -51,7 +51,7 @@ pub use redis::Redis;
 pub use reply::Reply;
 pub use response::Response;
 pub use serde_json::{Value, json};
-pub use setup::{Setup, address};
+pub use setup::{Setup, address, load_assignment};
 pub use sidecar::{SIDECAR_TOKEN, Sidecar, tenure};
 pub use wait::{Gate, PATIENCE, eventually};
 

@@ -103,10 +103,7 @@ impl Setup {
             "name": cluster_name(addr),
             "connect_timeout": "30s",
             "per_connection_buffer_limit_bytes": BUFFER_LIMIT,
-            "load_assignment": {
-                "cluster_name": cluster_name(addr),
-                "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(addr)}}]}],
-            },
+            "load_assignment": load_assignment(&cluster_name(addr), &[addr]),
             "typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
                 "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
                 "explicit_http_config": {"http_protocol_options": {"enable_trailers": true}},
@@ -234,4 +231,10 @@ impl Setup {
 
 pub fn address(addr: SocketAddr) -> Value {
     json!({"socket_address": {"address": addr.ip(), "port_value": addr.port()}})
+}
+
+pub fn load_assignment(cluster: &str, hosts: &[SocketAddr]) -> Value {
+    let endpoint = |&addr: &SocketAddr| json!({"endpoint": {"address": address(addr)}});
+    let endpoints = Vec::from_iter(hosts.iter().map(endpoint));
+    json!({"cluster_name": cluster, "endpoints": [{"lb_endpoints": endpoints}]})
 }

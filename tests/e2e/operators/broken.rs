@@ -167,8 +167,7 @@ fn fragile_filter(folder: &Folder, failure: Failure) -> PathBuf {
     let no_locals = 0;
     body[..=code.len()].copy_from_slice(&[vec![no_locals], code].concat());
     *body.last_mut().unwrap() = end;
-    folder.write("fragile.wasm", module);
-    folder.path().join("fragile.wasm")
+    folder.write("fragile.wasm", module)
 }
 
 /// A cache that has stored `/1`, with a connection to the worker whose VM has then failed, and one to the other.

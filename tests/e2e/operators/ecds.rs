@@ -105,10 +105,7 @@ impl Mesh {
             "static_resources": {"listeners": listeners, "clusters": [{
                 "name": CLUSTER,
                 "per_connection_buffer_limit_bytes": BUFFER_LIMIT,
-                "load_assignment": {
-                    "cluster_name": CLUSTER,
-                    "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(origin.addr())}}]}],
-                },
+                "load_assignment": load_assignment(CLUSTER, &[origin.addr()]),
             }]},
         });
         let mut envoy = envoy_command();

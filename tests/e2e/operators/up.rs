@@ -139,10 +139,7 @@ fn tls_in_front_of(origin: &Origin, port: &Port, folder: &Folder, name: &str) ->
                 "cluster": "origin",
             }}],
         }]}],
-        "clusters": [{"name": "origin", "load_assignment": {
-            "cluster_name": "origin",
-            "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(origin.addr())}}]}],
-        }}],
+        "clusters": [{"name": "origin", "load_assignment": load_assignment("origin", &[origin.addr()])}],
     }});
     let mut envoy = envoy_command();
     envoy.args([

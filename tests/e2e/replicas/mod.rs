@@ -27,10 +27,8 @@ impl Fleet {
         application.keep_no_record();
         let replicas = [(); 2].map(|()| Sidecar::start(json!({"redis": redis})));
         let name = format!("replicas-{}", replicas[0].addr().port());
-        let endpoints = replicas
-            .each_ref()
-            .map(|replica| json!({"endpoint": {"address": address(replica.addr())}}));
-        let cluster = json!({"name": name, "connect_timeout": "1s", "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": endpoints}]}});
+        let hosts = load_assignment(&name, &replicas.each_ref().map(Sidecar::addr));
+        let cluster = json!({"name": name, "connect_timeout": "1s", "load_assignment": hosts});
         let proxy = |upstream, mut settings: Value| {
             settings["sidecar"] = json!({"cluster": name, "token": SIDECAR_TOKEN});
             Setup::new(upstream)

@@ -310,7 +310,7 @@ fn a_node_goes_to_the_origin_until_a_peer_is_healthy() {
         .cluster(sidecar.addr())
         .raw_cluster(json!({
             "name": ring,
-            "load_assignment": {"cluster_name": ring, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(peer.addr())}}]}]},
+            "load_assignment": load_assignment(&ring, &[peer.addr()]),
             "common_lb_config": {"healthy_panic_threshold": {"value": 0}, "update_merge_window": "0s"},
             "health_checks": [{
                 "http_health_check": {"path": "/health"},

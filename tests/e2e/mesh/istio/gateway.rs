@@ -80,10 +80,7 @@ impl Deployment for Gateway {
     }
 
     fn apply(&self, plugin: Option<&Value>) {
-        match plugin {
-            Some(plugin) => self.istiod.apply(plugin),
-            None => self.istiod.delete(&self.plugin),
-        }
+        self.istiod.replace(&self.plugin, plugin);
     }
 }
 

@@ -69,7 +69,11 @@ impl Istiod {
         self.kubernetes.report("MODIFIED", resource);
     }
 
-    pub fn delete(&self, resource: &Value) {
-        self.kubernetes.report("DELETED", resource);
+    /// Puts `successor` in the place of `resource`, or deletes that if there is none.
+    pub fn replace(&self, resource: &Value, successor: Option<&Value>) {
+        match successor {
+            Some(successor) => self.apply(successor),
+            None => self.kubernetes.report("DELETED", resource),
+        }
     }
 }

@@ -106,10 +106,7 @@ impl Shop {
 
     /// Hands over the origin role, and waits until a write's response says `outcome`.
     fn apply_origin_role(&self, plugin: Option<&Value>, outcome: Option<&str>) {
-        match plugin {
-            Some(plugin) => self.istiod.apply(plugin),
-            None => self.istiod.delete(&self.origin_role),
-        }
+        self.istiod.replace(&self.origin_role, plugin);
         eventually(&format!("writes are {outcome:?}"), || {
             let response =
                 Connection::open(self.backoffice()).send(request("POST", "/0").host(CATALOG));
@@ -149,10 +146,7 @@ impl Deployment for Shop {
     }
 
     fn apply(&self, plugin: Option<&Value>) {
-        match plugin {
-            Some(plugin) => self.istiod.apply(plugin),
-            None => self.istiod.delete(&self.cache),
-        }
+        self.istiod.replace(&self.cache, plugin);
     }
 }
 
