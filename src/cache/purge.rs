@@ -104,7 +104,7 @@ pub fn doubt_url<H: Host>(cache: &mut Cache<H>, url: &Url) -> Result<(), Content
     Ok(())
 }
 
-/// The same for all that a scope covers.
+/// Has all that a scope covers validated before its next use.
 pub fn doubt_within<H: Host>(cache: &mut Cache<H>, scope: &Scope) -> Result<(), Contention> {
     remember(cache, scope)?;
     cache.store.doubt(Doubt::Within(scope))

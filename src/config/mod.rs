@@ -206,6 +206,10 @@ pub struct Sidecar {
     pub token: Option<Secret>,
 }
 
+pub(crate) fn without_byte_order_mark(json: &[u8]) -> &[u8] {
+    json.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(json)
+}
+
 pub(crate) fn is_name(name: &str) -> bool {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     name.starts_with(|c: char| c.is_ascii_alphabetic())
@@ -216,10 +220,7 @@ pub(crate) fn is_name(name: &str) -> bool {
 impl Settings {
     /// Reads and checks settings in JSON. No text at all means the defaults.
     pub fn parse(json: &[u8]) -> Result<Self, ConfigError> {
-        let json = json
-            .strip_prefix(b"\xEF\xBB\xBF")
-            .unwrap_or(json)
-            .trim_ascii_end();
+        let json = without_byte_order_mark(json).trim_ascii_end();
         let refusal = match json.trim_ascii_start() {
             [] => return Ok(Self::default()),
             _ if json.len() > MAX_SETTINGS_BYTES => "the settings are larger than 1 MiB",

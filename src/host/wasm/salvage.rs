@@ -3,14 +3,14 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::config::{Duration, Role, Rule, Settings, Sidecar, is_name};
+use crate::config::{Duration, Role, Rule, Settings, Sidecar, is_name, without_byte_order_mark};
 
-/// None if they want the filter not to start.
+/// The settings for a filter that lets requests pass, or None unless `on_invalid_settings` asks for one.
 ///
 /// An origin role keeps its sidecar if it can, so that writes still revoke. It grants no leases,
 /// since the rules that limit them are lost.
 pub fn salvage(json: &[u8], env: &dyn Fn(&str) -> Option<String>) -> Option<Settings> {
-    let json = json.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(json);
+    let json = without_byte_order_mark(json);
     let given: serde_json::Map<String, Value> = serde_json::from_slice(json).ok()?;
     // Whoever misspells the value did not mean the default.
     if given.get("on_invalid_settings")? == "refuse" {

@@ -18,7 +18,7 @@ use crate::sidecar::system::random;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_AFTER: Duration = Duration::from_millis(100);
-/// Lets a check take all of its time.
+/// How long a server is used after a check: until the next one is due and could have timed out.
 const TRUST: Duration = CHECK_INTERVAL.saturating_add(super::TIMEOUT);
 
 pub struct Primary {
