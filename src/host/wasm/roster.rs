@@ -101,7 +101,7 @@ pub fn leave(data: &impl SharedData, id: u64, now: Millis) {
     });
 }
 
-/// Spares the others the wait.
+/// Marks a root as failed at once, so that the others need not wait for its silence.
 pub fn note_panic(data: &impl SharedData, id: u64) {
     let _found_out_later = update(data, |roster| {
         let entry = roster
@@ -251,6 +251,17 @@ mod tests {
         leave(&data, 2, 9600);
         note_absence(&data, 11_000);
         assert_eq!(run(&data, &[member(3, 2, 11_000)], 11_000..11_100), (0, 1));
+    }
+
+    #[test]
+    fn a_failure_is_noticed_in_1024_members_and_in_no_more() {
+        let data = Memory::default();
+        let members: Vec<_> = (1..=1025).map(|id| member(id, 1, 0)).collect();
+        run(&data, &members, 0..100);
+        note_panic(&data, 1025);
+        assert_eq!(run(&data, &members[..1], 100..200), (0, 0));
+        note_panic(&data, 1024);
+        assert_eq!(run(&data, &members[..1], 200..300), (1, 0));
     }
 
     proptest! {

@@ -229,6 +229,14 @@ mod tests {
         }
     }
 
+    #[test]
+    fn nine_sentinels_can_be_named_and_no_more() {
+        let url = |hosts| format!("redis+sentinel://{hosts}/main");
+        assert_eq!(servers(&parse(&url("a,b,c,d,e,f,g,h,i")).unwrap()).len(), 9);
+        let refusal = parse(&url("a,b,c,d,e,f,g,h,i,j")).unwrap_err();
+        assert!(refusal.contains("up to 9"));
+    }
+
     proptest! {
         #![proptest_config(crate::seeded(256))]
 

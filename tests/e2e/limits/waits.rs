@@ -102,15 +102,13 @@ fn for_each_neighbour() {
     let (origin, sidecar, neighbour) = (Origin::start(), frozen_sidecar(), silent_server());
     origin.on("/", Reply::fresh("x"));
     let ring = |cluster| {
-        let (name, address) = (
-            ring_cluster(cluster),
-            address(neighbour.local_addr().unwrap()),
-        );
-        let endpoints = json!([{"lb_endpoints": [{"endpoint": {"address": address}}]}]);
-        json!({"name": name, "load_assignment": {"cluster_name": name, "endpoints": endpoints}})
+        let name = ring_cluster(cluster);
+        let hosts = load_assignment(&name, &[neighbour.local_addr().unwrap()]);
+        json!({"name": name, "load_assignment": hosts})
     };
     let tier = json!({"cluster": "near", "farther": ["far", "farthest"]});
-    let settings = json!({"tier": tier, "sidecar": sidecar.setting()});
+    // As `tenure tier` sets it. Otherwise a node asks no neighbour until it has studied the route.
+    let settings = json!({"tier": tier, "sidecar": sidecar.setting(), "shortcuts": "assume"});
     let cache = Setup::new(origin.addr())
         .cluster(sidecar.addr())
         .raw_cluster(ring("far"))
@@ -250,6 +248,34 @@ fn for_redis() {
     let url = format!("redis://{}", redis.local_addr().unwrap());
     let sidecar = Sidecar::start(json!({"redis": url}));
     lasts(1000, || sidecar.post("/v1/polls", poll(1))).has_status(503);
+}
+
+#[test]
+#[ignore = "`make soak-limits` runs it"]
+fn for_a_sentinel() {
+    let sentinel = silent_server();
+    let url = format!("redis+sentinel://{}/main", sentinel.local_addr().unwrap());
+    let sidecar = Sidecar::start(json!({"redis": url}));
+    sidecar.with_process(|process| {
+        let complaint = format!("{}: timed out", sentinel.local_addr().unwrap());
+        lasts(700, || {
+            process.wait_until(&complaint, || process.log().contains(&complaint));
+        });
+    });
+}
+
+#[test]
+#[ignore = "`make soak-limits` runs it"]
+fn for_other_replicas_to_leave_an_old_primary() {
+    let redis = Redis::start();
+    redis.kill();
+    let _sidecar = Sidecar::start(json!({"redis": redis.url()}));
+    redis.restart();
+    lasts(1500, || {
+        eventually("it begins an epoch", || {
+            redis.command("EXISTS tenure:v1:log") == "1"
+        });
+    });
 }
 
 #[test]
