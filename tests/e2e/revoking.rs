@@ -183,7 +183,7 @@ fn what_was_stored_without_a_lease_is_validated_under_invalidate() {
     let setup =
         |consistency| cache_setup(front.addr(), &sidecar, json!({"consistency": consistency}));
     let (early, switched) = (setup("invalidate").start(), setup("ttl").start());
-    sidecar.wait_for_caches(2);
+    sidecar.wait_for_caches(3);
     early.get("/").is_stored();
     early.get("/").is_hit();
 
