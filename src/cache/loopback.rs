@@ -47,6 +47,8 @@ pub struct Mark {
 #[derive(PartialEq)]
 pub enum Outcome {
     Stored,
+    /// The cache gave this reason for storing nothing.
+    Refused(Reason),
     /// The request took the real route, and the origin failed.
     OriginError,
     Other,
@@ -138,9 +140,15 @@ pub fn outcome(reply: Option<Reply>) -> Outcome {
             return Outcome::Stored;
         } else if status.is_some_and(|status| is_origin_error(status as u16)) {
             outcome = Outcome::OriginError;
+        } else if let (Outcome::Other, Some(reason)) = (&outcome, detail(parameter)) {
+            outcome = Outcome::Refused(reason);
         }
     }
     outcome
+}
+
+fn detail(parameter: &[u8]) -> Option<Reason> {
+    Reason::from_token(str::from_utf8(parameter.strip_prefix(b"detail=")?).ok()?)
 }
 
 /// Why a marked request that cannot be stored under its key is not forwarded.

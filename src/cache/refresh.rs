@@ -156,6 +156,7 @@ impl Refreshes {
         let failure = match way {
             Way::Loopback => match loopback::outcome(reply) {
                 Outcome::Stored => Failure::Passing,
+                Outcome::Refused(reason) => failure_of(reason),
                 // A stale response is tried again by its next hit; a part must not cause a download each.
                 Outcome::OriginError if fetch.miss.stale.is_some() => Failure::Passing,
                 Outcome::OriginError | Outcome::Other => Failure::Lasting,
@@ -164,6 +165,14 @@ impl Refreshes {
         };
         let class = background_class(&fetch);
         fetch.release_as(cache, failure, class);
+    }
+}
+
+/// A refresh that a write or a later fetch has overtaken says nothing of the next one.
+fn failure_of(reason: Reason) -> Failure {
+    match reason {
+        Reason::Purged | Reason::Superseded => Failure::Passing,
+        _ => Failure::Lasting,
     }
 }
 
@@ -176,7 +185,10 @@ fn take_confirmation<H: Host>(
         Answer::Current(stale, update) => {
             match fill::freshen_now(cache, fetch, &stale, &update).1 {
                 Ok(()) => return Failure::Passing,
-                Err(reason) => cache.metrics.count_reason(reason),
+                Err(reason) => {
+                    cache.metrics.count_reason(reason);
+                    return failure_of(reason);
+                }
             }
         }
         Answer::Withdrawn => fetch.withdraw(cache),

@@ -171,6 +171,47 @@ fn a_failed_refresh_keeps_the_stale_response_and_is_tried_again() {
 }
 
 #[test]
+fn a_refresh_that_is_overtaken_does_not_make_a_client_fetch_the_next() {
+    let by_route = start_refreshing(json!({"shortcuts": "assume"}));
+    let by_call = start_trusting(json!({}));
+    let whole = || Reply::stale_with(REFRESHING, "old");
+    let same = || Reply::status(304).header("etag", "\"v1\"");
+    for ((origin, cache), path, late, is_written) in [
+        (&by_route, "/confirmed", same(), false),
+        (&by_route, "/fetched", whole(), false),
+        (&by_route, "/written", same(), true),
+        (&by_route, "/rewritten", whole(), true),
+        (&by_call, "/confirmed", same(), false),
+        (&by_call, "/written", same(), true),
+    ] {
+        let gate = Gate::new();
+        let mut replies = vec![whole(), late.held(&gate)];
+        replies.extend(is_written.then(|| Reply::status(204)));
+        replies.extend([Reply::stale_with(REFRESHING, "newer"), same()]);
+        origin.script(path, replies);
+        cache.get(path).is_stored();
+        cache.get(path).is_hit();
+        origin.wait_for(path, 2);
+        if is_written {
+            cache.send(request("PUT", path)).has_status(204);
+        }
+        // Fetches are ordered by the millisecond in which they began.
+        std::thread::sleep(std::time::Duration::from_millis(2));
+        let reload = get(path).header("cache-control", "no-cache");
+        cache.send(reload).is_stored().has_body("newer");
+        gate.open();
+        eventually("the next refresh is in", || {
+            let response = cache.get(path);
+            response
+                .is_hit()
+                .has_body("newer")
+                .cache_status("detail")
+                .is_none()
+        });
+    }
+}
+
+#[test]
 fn a_refresh_that_may_not_be_shared_is_not() {
     let (origin, cache) = start_refreshing(json!({}));
     origin.script(
