@@ -18,7 +18,7 @@ pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOC
 ///
 /// The token comes from $TENURE_TOKEN, else from `token` in the settings file. Without one, only
 /// loopback addresses are accepted, and nothing is purged. $TENURE_REDIS replaces `redis` in the file,
-/// and $TENURE_REDIS_PASSWORD the password in it.
+/// and $TENURE_REDIS_PASSWORD and $TENURE_SENTINEL_PASSWORD the passwords in it.
 /// Logs go to standard error, as JSON unless that is a terminal;
 /// $TENURE_LOG sets their level.
 #[derive(Debug, clap::Args)]
@@ -49,15 +49,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         settings.redis = Some(address.context("cannot use TENURE_REDIS")?);
     }
     if let Some(address) = &mut settings.redis {
-        if let Some(password) = variable("TENURE_REDIS_PASSWORD") {
-            // A Secret that was made from a file often ends in a line break.
-            address.set_password(password.trim_end_matches(['\r', '\n']));
+        if let Some(password) = password("TENURE_REDIS_PASSWORD") {
+            address.set_password(&password);
+        }
+        if let Some(password) = password("TENURE_SENTINEL_PASSWORD") {
+            address.set_sentinel_password(&password);
         }
         address.check_files()?;
     }
     start_logging();
     raise_descriptor_limit();
     tokio::runtime::Runtime::new()?.block_on(serve(args.listen, settings))
+}
+
+/// A Secret that was made from a file often ends in a line break.
+fn password(name: &str) -> Option<String> {
+    Some(variable(name)?.trim_end_matches(['\r', '\n']).to_owned())
 }
 
 fn variable(name: &str) -> Option<String> {

@@ -6,7 +6,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo};
 use serde::Deserialize;
 
-use super::connect::connect;
+use super::connect::{connect, describe};
 use super::sentinel::Sentinels;
 use super::tls::Tls;
 
@@ -39,6 +39,13 @@ impl Address {
         self.login = self.login.clone().set_password(password);
     }
 
+    /// The same for the Sentinels, if there are any.
+    pub(crate) fn set_sentinel_password(&mut self, password: &str) {
+        if let Place::Sentinels(sentinels) = &mut self.place {
+            sentinels.login = sentinels.login.clone().set_password(password);
+        }
+    }
+
     /// Fails if a file that TLS needs cannot be used.
     pub(crate) fn check_files(&self) -> anyhow::Result<()> {
         self.tls.as_ref().map_or(Ok(()), Tls::check)
@@ -52,6 +59,27 @@ impl Address {
             Place::Sentinels(sentinels) => sentinels.primary(&self.login, tls.as_ref()).await?,
         };
         connect(&server, &self.login, tls.as_ref()).await
+    }
+
+    /// What a failure to begin may mean, where the server's or the system's own words would not say.
+    pub(super) fn advice(&self, error: &anyhow::Error) -> Option<String> {
+        let said = describe(error);
+        let says = |parts: &[&str]| parts.iter().any(|part| said.contains(part));
+        match (&self.place, &self.tls) {
+            _ if says(&["ClusterDown", "Moved"]) => {
+                Some("Redis in cluster mode is not supported".into())
+            }
+            (Place::Server(server), _) if says(&["unknown command"]) => Some(format!(
+                "if {server} is a Sentinel, write +sentinel after redis or rediss, and end with the primary's name"
+            )),
+            (Place::Server(server), Some(_)) if says(&["timed out"]) => {
+                Some(format!("if {server} has no TLS, write redis for rediss"))
+            }
+            (_, None) if says(&["reset by peer", "broken pipe", "end of file"]) => {
+                Some("if the server wants TLS, write rediss for redis".into())
+            }
+            _ => None,
+        }
     }
 
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), &'static str> {

@@ -13,7 +13,7 @@ use redis::{Cmd, FromRedisValue, RedisResult};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::{Address, in_time, key};
+use super::{Address, describe, in_time, key};
 use crate::sidecar::system::random;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -32,6 +32,14 @@ pub struct Primary {
 
 impl Primary {
     pub async fn find(address: &Address) -> anyhow::Result<Self> {
+        let outcome = Self::connect(address).await;
+        outcome.map_err(|error| match address.advice(&error) {
+            Some(advice) => anyhow!("{}; {advice}", describe(&error)),
+            None => error,
+        })
+    }
+
+    async fn connect(address: &Address) -> anyhow::Result<Self> {
         let commands = in_time(address.connect()).await?;
         let checked = Instant::now();
         let reads = in_time(connect_again(address, commands.clone())).await?;

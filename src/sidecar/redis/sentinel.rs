@@ -79,7 +79,7 @@ impl Sentinels {
             let mut login = redis::cmd("AUTH");
             login.arg(primarys_login.username()).arg(password);
             let outcome = login.exec_async(&mut connection).await;
-            outcome.context("it refuses the primary's password; set sentinel_password")?;
+            outcome.context("it refuses the primary's password; set sentinel_password or $TENURE_SENTINEL_PASSWORD")?;
             answer = question.query_async(&mut connection).await;
         }
         let (host, port) =

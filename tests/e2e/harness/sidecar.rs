@@ -22,6 +22,7 @@ pub fn tenure() -> Command {
         .env_remove("TENURE_TOKEN")
         .env_remove("TENURE_REDIS")
         .env_remove("TENURE_REDIS_PASSWORD")
+        .env_remove("TENURE_SENTINEL_PASSWORD")
         .env_remove("TENURE_SIDECAR");
     command
 }

@@ -189,9 +189,50 @@ fn a_sidecar_that_is_not_let_in_says_why_and_trusts_no_stranger() {
     direct.restart_under(&[&password]);
     eventually("it is let in", || readiness(&direct) == 200);
 
+    let with_tls = sentinels.url_of_primary();
+    let without_tls = with_tls
+        .split('?')
+        .next()
+        .unwrap()
+        .replace("rediss", "redis");
+    complains(&without_tls, "write rediss for redis");
+    complains(&sentinels.url_of_a_sentinel(), "is a Sentinel");
+
+    sentinels.set_their_password("another");
+    complains(&url, "$TENURE_SENTINEL_PASSWORD");
+    let by_sentinels = Sidecar::start(json!({"redis": url}));
+    by_sentinels.restart_under(&["TENURE_SENTINEL_PASSWORD=another\n"]);
+    eventually("they let it in", || readiness(&by_sentinels) == 200);
+
     let mut command = tenure();
     command.args(["serve", "--listen", "127.0.0.1:0"]);
     let process = Process::spawn(command.env("TENURE_REDIS", url.replace("ca.crt", "absent.crt")));
     assert!(!process.wait_for_exit().success());
     assert!(process.log().contains("cannot use Redis's ca_file"));
+}
+
+#[test]
+fn a_sidecar_says_when_redis_is_not_of_the_kind_that_its_url_names() {
+    let redis = Redis::start();
+    let ca = Certificates::new("redis.test");
+    let with_tls = format!("rediss://{}?ca_file={}", redis.addr(), ca.path("ca.crt"));
+    complains(&with_tls, "write redis for rediss");
+    let bus = Port::reserve().addr().port().to_string();
+    redis.restart_with(&["--cluster-enabled", "yes", "--cluster-port", &bus]);
+    complains(&redis.url(), "cluster mode is not supported");
+}
+
+#[test]
+fn a_replica_runs_as_a_user_with_the_documented_acl() {
+    let docs = std::fs::read_to_string(checkout().join("docs/tier.md")).unwrap();
+    let rules = docs
+        .split('`')
+        .find(|code| code.starts_with("~tenure"))
+        .unwrap();
+    let redis = Redis::start();
+    redis.command(&format!("ACL SETUSER tenure on >{PASSWORD} {rules}"));
+    let url = format!("redis://tenure:{PASSWORD}@{}", redis.addr());
+    let sidecar = Sidecar::start(json!({"redis": url}));
+    eventually("it answers a poll", || epoch(&sidecar).is_some());
+    sidecar.with_process(|process| assert!(!process.log().contains("NoPerm"), "{}", process.log()));
 }

@@ -139,6 +139,19 @@ impl Sentinels {
         )
     }
 
+    /// One Sentinel, as if it were the primary.
+    pub fn url_of_a_sentinel(&self) -> String {
+        format!("redis://:{PASSWORD}@{}", self.sentinels[0].plain.addr())
+    }
+
+    /// Gives the Sentinels a password that is not the primary's.
+    pub fn set_their_password(&self, password: &str) {
+        for sentinel in &self.sentinels {
+            let command = format!("ACL SETUSER default resetpass >{password}");
+            sentinel.ask::<()>(&command).unwrap();
+        }
+    }
+
     /// It has no password.
     pub fn url_of_primary(&self) -> String {
         format!("rediss://{}?{}", self.roles().0.tls.addr(), self.options())
