@@ -20,6 +20,7 @@ istio:
   #    settings: { capacity: 64MiB, consistency: split }
 
   # The origin role, by the service's name. The pods need the token.
+  # With a `selector`, `match` defaults to SERVER, which no gateway is. There, say `match: [{ mode: CLIENT }]`.
   origins: {}
   #  catalog:
   #    selector: { app: catalog }
@@ -39,7 +40,7 @@ token:
   # Without one, the chart makes a random token, keeps it through upgrades and an uninstall, and
   # copies it to each namespace that needs it. Tools that only render the chart, such as Argo CD, cannot keep
   # it, so name your own there.
-  existingSecret: "" # Its key is `token`.
+  existingSecret: "" # Its key is `token`. It must be in the release's namespace, and in each whose pods need the token.
 
 # `tenure serve`. A cache that only follows lifetimes does not need it.
 sidecar:
@@ -56,7 +57,7 @@ sidecar:
   # `kubectl delete statefulset NAME`, since Kubernetes does not let its volumes change.
   disk:
     enabled: false
-    size: 12Gi # Objects get 850 MiB of each Gi, and the rest is for the table and the file system.
+    size: 12Gi # In Gi or Ti. Objects get 850 MiB of each Gi, and the rest is for the table and the file system.
     storageClassName: ""
   podAnnotations: {}
   podLabels: {}
@@ -68,6 +69,7 @@ sidecar:
 redis:
   url: "" # Without the password, such as rediss://redis.shop.svc:6379
   passwordSecret: { name: "", key: password }
+  sentinelPasswordSecret: { name: "", key: password } # Only if the Sentinels' differs from the primary's.
   # A Secret with ca.crt, unless the system's authorities will do. With clientCertificate, also tls.crt and tls.key.
   tlsSecret: ""
   clientCertificate: false

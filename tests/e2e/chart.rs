@@ -62,8 +62,8 @@ fn it_makes_the_plugins_that_the_control_planes_are_tested_with() {
 #[test]
 #[ignore = "`make test-chart` runs it"]
 fn tenure_accepts_its_settings() {
-    // One of the options leaves out mergeBackends.
-    for (values, warnings) in [("examples", 0), ("options", 1)] {
+    // Two of the options leave out mergeBackends.
+    for (values, warnings) in [("examples", 0), ("options", 2)] {
         let (made, folder) = (rendered(&mut helm("template", &[values])), Folder::new());
         let checked = run(tenure()
             .arg("check")
@@ -80,6 +80,25 @@ fn tenure_accepts_its_settings() {
 
 #[test]
 #[ignore = "`make test-chart` runs it"]
+fn its_options_reach_the_resources() {
+    let made = rendered(helm("template", &["options"]).arg("--set=sidecar.settings=null"));
+    let named = |name: &str| {
+        made.iter()
+            .find(|resource| resource["metadata"]["name"] == name)
+            .unwrap()
+    };
+    assert_eq!(
+        named("tenure-orders")["spec"]["match"],
+        json!([{"mode": "SERVER"}])
+    );
+    assert_eq!(named("tenure-legacy")["spec"]["match"], Value::Null);
+    for part in ["870400MiB", "TENURE_SENTINEL_PASSWORD"] {
+        assert!(manifest(&made).contains(part), "{part}");
+    }
+}
+
+#[test]
+#[ignore = "`make test-chart` runs it"]
 fn it_refuses_values_that_would_break_a_promise_or_leak_a_password() {
     for (value, cause) in [
         ("sidecar.replicas=2", "needs redis.url"),
@@ -91,6 +110,8 @@ fn it_refuses_values_that_would_break_a_promise_or_leak_a_password() {
             "redis.url=redis://me@corp:a/b@redis",
             "redis.passwordSecret",
         ),
+        ("redis.url=redis://secret@redis", "redis.passwordSecret"),
+        ("sidecar.podLabels.inject=false", "string"),
         ("filter.image=oci://registry/filter", "pattern"),
         ("filter.image=registry:5000/filter:2", "pattern"),
         (

@@ -37,14 +37,18 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
   {{- if hasKey $.Values.istio.caches $name }}
     {{- fail (printf "%s is in both istio.caches and istio.origins; give one another name" $name) }}
   {{- end }}
-  {{- $defaults := dict "name" $name "namespace" $.Release.Namespace "isOrigin" true "sidecar" true "match" (list (dict "mode" "SERVER")) }}
+  {{- $defaults := dict "name" $name "namespace" $.Release.Namespace "isOrigin" true "sidecar" true }}
+  {{- /* A pod's own calls must not pass its origin role. A gateway or a waypoint makes none. */}}
+  {{- if $origin.selector }}
+    {{- $_ := set $defaults "match" (list (dict "mode" "SERVER")) }}
+  {{- end }}
   {{- $plugins = append $plugins (mergeOverwrite $defaults $origin) }}
 {{- end }}
 {{- toJson $plugins }}
 {{- end }}
 
 {{- define "tenure.sidecarSettings" -}}
-{{- $settings := deepCopy .Values.sidecar.settings }}
+{{- $settings := deepCopy (.Values.sidecar.settings | default dict) }}
 {{- range list "token" "redis" "data_dir" "disk_capacity" }}
   {{- if hasKey $settings . }}
     {{- fail (printf "sidecar.settings.%s is the chart's to set: use token, redis and sidecar.disk" .) }}
@@ -52,13 +56,17 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 {{- with .Values.sidecar.disk }}
   {{- if .enabled }}
-    {{- $capacity := printf "%dMiB" (mul (trimSuffix "Gi" .size | atoi) 850) }}
+    {{- $gibibytes := mul (regexFind "^[0-9]+" .size | atoi) (ternary 1024 1 (hasSuffix "Ti" .size)) }}
+    {{- $capacity := printf "%dMiB" (mul $gibibytes 850) }}
     {{- $settings = merge $settings (dict "data_dir" "/var/lib/tenure" "disk_capacity" $capacity) }}
   {{- end }}
 {{- end }}
 {{- with .Values.redis }}
   {{- if regexMatch "://.*:[^@]+@|pass(word)?=" .url }}
-    {{- fail "redis.url would show its password in a ConfigMap; put that in redis.passwordSecret" }}
+    {{- fail "redis.url would show its password in a ConfigMap; put that in redis.passwordSecret or redis.sentinelPasswordSecret" }}
+  {{- end }}
+  {{- if and (contains "@" .url) (not .passwordSecret.name) }}
+    {{- fail "redis.url has a user's name before its @, which needs a password in redis.passwordSecret" }}
   {{- end }}
   {{- if and .tlsSecret (not (regexMatch "^(rediss|valkeys)" .url)) }}
     {{- fail "redis.tlsSecret needs a redis.url that starts with rediss" }}

@@ -23,6 +23,10 @@ bootstrap:
 {{- $_ := set $taken $gateway true }}
 {{- $settings := mergeOverwrite (dict "name" $name "on_invalid_settings" "bypass") (.settings | default dict) }}
 {{- $proxy := include "tenure.envoyProxy" $ | fromYaml }}
+{{- /* Envoy Gateway refuses the two together. */}}
+{{- if (.proxy | default dict).mergeGateways }}
+  {{- $_ := unset $proxy "mergeBackends" }}
+{{- end }}
 {{- range $key, $value := .proxy }}
   {{- if kindIs "invalid" $value }}
     {{- $_ := unset $proxy $key }}

@@ -71,6 +71,11 @@ spec:
               valueFrom:
                 secretKeyRef: {{ toJson $redis.passwordSecret }}
             {{- end }}
+            {{- if $redis.sentinelPasswordSecret.name }}
+            - name: TENURE_SENTINEL_PASSWORD
+              valueFrom:
+                secretKeyRef: {{ toJson $redis.sentinelPasswordSecret }}
+            {{- end }}
           # It reads what is on its disk before it answers.
           startupProbe:
             httpGet: { path: /healthz, port: http }
