@@ -10,7 +10,7 @@ spec:
   selector:
     matchLabels:
       istio: ingressgateway
-  phase: STATS # After authentication and authorization, so a hit has passed both.
+  phase: STATS # After RequestAuthentication and AuthorizationPolicy, so a hit has passed both.
   wasm:
     url: oci://registry.example.com/tenure/filter:0.1.0
     failStrategy: FAIL_OPEN # If the image cannot be pulled or the filter fails, requests go to the origin.

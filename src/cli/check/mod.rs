@@ -1,9 +1,11 @@
 //! `tenure check`: says what the filter would say of its settings, without Envoy.
 
+mod dump;
 mod mesh;
 mod order;
 mod plugins;
 mod users;
+mod workloads;
 
 use std::cell::RefCell;
 use std::io::Write;
@@ -31,14 +33,15 @@ const FOREIGN_KEYS: [&str; 8] = [
 
 /// Check settings without Envoy
 ///
-/// A file holds the filter's settings alone, or an Envoy configuration, or Istio or Envoy Gateway
+/// A file holds the filter's settings alone, an Envoy configuration or /config_dump, or Istio or Envoy Gateway
 /// resources, in JSON or YAML. Where a file has several wasm plugins, those with "tenure" in their
 /// name or location are checked. Warnings do not change the exit status.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tenure check settings.json
   tenure check envoy/envoy.yaml examples/istio/gateway.yaml
-  kubectl get trafficextensions,virtualservices --all-namespaces --output yaml | tenure check -")]
+  kubectl get trafficextensions,virtualservices --all-namespaces --output yaml | tenure check -
+  curl http://localhost:15000/config_dump | tenure check -")]
 pub struct Args {
     /// The files to check; - is standard input
     #[arg(value_name = "FILE", required = true)]
@@ -119,7 +122,10 @@ fn check_sidecar(text: &str) -> anyhow::Result<Vec<Finding>> {
 }
 
 fn check(text: &str) -> anyhow::Result<Vec<Finding>> {
-    let documents = documents(text)?;
+    let mut documents = documents(text)?;
+    documents
+        .iter_mut()
+        .for_each(dump::inline_discovered_filters);
     let mut found: Vec<_> = documents
         .iter()
         .flat_map(|document| {
@@ -172,10 +178,11 @@ fn check_charts_sidecar(resource: &&Value) -> Option<Finding> {
 }
 
 fn check_plugin(
-    plugin: Plugin,
+    mut plugin: Plugin,
     document: &Value,
     resources: &[&Value],
 ) -> anyhow::Result<Vec<String>> {
+    mesh::add_envoy_filters(&mut plugin, resources);
     let json = plugin.settings?;
     let settings = match plugin.api {
         Api::Envoy => Settings::parse(&json)?,
@@ -217,6 +224,11 @@ fn check_plugin(
     warnings.extend(order::of_rules(&settings));
     if settings.role == Role::Cache {
         warnings.extend(users::warnings(&plugin.earlier_filters, &settings));
+        warnings.extend(mesh::of_custom_policies(
+            plugin.workloads.as_ref(),
+            resources,
+            &settings,
+        ));
         if plugin.api == Api::EnvoyGateway {
             let policies = mesh::security_filters(resources).into_iter();
             warnings.extend(policies.flat_map(|filters| users::warnings(&filters, &settings)));

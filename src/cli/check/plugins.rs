@@ -5,6 +5,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 
+use super::workloads::Workloads;
+
 /// One wasm plugin, whichever API declared it.
 pub struct Plugin {
     /// The way to it from the top of its document.
@@ -20,7 +22,9 @@ pub struct Plugin {
     /// Whether requests go on without it if it fails.
     pub fails_open: bool,
     pub api: Api,
-    /// In an Envoy configuration, the HTTP filters before it.
+    /// Under Istio, the proxies that get it.
+    pub workloads: Option<Workloads>,
+    /// The HTTP filters that are known to come before it.
     pub earlier_filters: Vec<Value>,
     /// And those after it.
     pub later_filters: Vec<Value>,
@@ -101,6 +105,7 @@ fn istio(resource: &Value, wasm: &Value) -> Plugin {
             .map(String::from),
         fails_open: wasm["failStrategy"] == "FAIL_OPEN",
         api: Api::Istio,
+        workloads: Some(Workloads::of(resource)),
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),
     }
@@ -122,6 +127,7 @@ fn gateway(resource: &Value, index: usize, wasm: &Value) -> Plugin {
         early_phase: None,
         fails_open: wasm["failOpen"] == true,
         api: Api::EnvoyGateway,
+        workloads: None,
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),
     }
@@ -147,6 +153,7 @@ fn envoy(plugin: &Value, place: String) -> Plugin {
         fails_open: field(plugin, "failure_policy", "failurePolicy") == "FAIL_OPEN"
             || field(plugin, "fail_open", "failOpen") == true,
         api: Api::Envoy,
+        workloads: None,
         earlier_filters: Vec::new(),
         later_filters: Vec::new(),
     }

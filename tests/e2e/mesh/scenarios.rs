@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use super::metric;
+use super::{metric, page};
 use crate::harness::filters::bearer;
 use crate::harness::*;
 use crate::history::Finish;
+use crate::operators::run;
 
 /// The share of `/canary` that the second version gets, in percent.
 pub const CANARY_WEIGHT: u32 = 25;
@@ -220,6 +221,18 @@ pub fn answers_equal_those_with_no_plugin(deployment: &impl Deployment, install:
         ) >= hits
     });
     a_canary_keeps_its_share(deployment);
+    assert_eq!(warnings_of_its_config_dump(deployment), "");
+}
+
+/// What `tenure check` finds in the configuration that the proxy really has.
+pub fn warnings_of_its_config_dump(deployment: &impl Deployment) -> String {
+    let (folder, dump) = (
+        Folder::new(),
+        page(deployment.admin(), "/config_dump").unwrap(),
+    );
+    let ran = run(tenure().arg("check").arg(folder.write("dump.json", dump)));
+    let lines = ran.exits(0).says("http_filters[").text.lines();
+    lines.filter(|line| line.contains("warning")).collect()
 }
 
 fn a_canary_keeps_its_share(deployment: &impl Deployment) {

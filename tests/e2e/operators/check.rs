@@ -3,12 +3,12 @@
 use super::{Ran, run, tenure};
 use crate::harness::*;
 
-fn check(content: impl AsRef<[u8]>) -> Ran {
+pub fn check(content: impl AsRef<[u8]>) -> Ran {
     let folder = Folder::new();
     run(tenure().arg("check").arg(folder.write("file", content)))
 }
 
-fn bundled(name: &str) -> String {
+pub fn bundled(name: &str) -> String {
     std::fs::read_to_string(checkout().join(name)).unwrap()
 }
 
@@ -94,110 +94,6 @@ fn it_sees_what_the_settings_need_from_the_rest_of_the_file() {
 
     let early = bundled("examples/istio/gateway.yaml").replace("STATS", "AUTHZ");
     check(early).exits(0).says("warning: phase AUTHZ");
-}
-
-#[test]
-fn it_warns_of_what_a_control_plane_would_make_of_a_resource() {
-    for (file, from, to, warning) in [
-        (
-            "istio/gateway.yaml",
-            "on_invalid_settings",
-            "# ",
-            "would fail every request",
-        ),
-        (
-            "envoy-gateway/cache.yaml",
-            "on_invalid_settings",
-            "# ",
-            "would fail every request",
-        ),
-        (
-            "istio/origin-sidecar.yaml",
-            "FAIL_RELOAD",
-            "FAIL_OPEN",
-            "leave leases standing",
-        ),
-        (
-            "envoy-gateway/proxy.yaml",
-            "http.rbac",
-            "http.cors",
-            "skips authorization",
-        ),
-        ("envoy-gateway/proxy.yaml", "mergeBackends:", "# ", "canary"),
-    ] {
-        check(bundled(&format!("examples/{file}")).replace(from, to))
-            .exits(0)
-            .says(warning);
-    }
-    let by_header = json!([{"headers": {"x-beta": {"exact": "1"}}}]);
-    for (condition, name, subset, is_ambiguous) in [
-        (&by_header, None, "v1", true),
-        (&by_header, Some("beta"), "v1", false),
-        (&by_header, None, "v2", false),
-        (&json!([{"uri": {"prefix": "/beta"}}]), None, "v1", false),
-    ] {
-        let to = |subset| json!([{"destination": {"host": "catalog", "subset": subset}}]);
-        let routes =
-            json!([{"name": name, "match": condition, "route": to(subset)}, {"route": to("v1")}]);
-        let service =
-            json!({"kind": "VirtualService", "metadata": {"name": "a"}, "spec": {"http": routes}});
-        let ran = check(json!({"apiVersion": "v1", "items": [service]}).to_string());
-        assert_eq!(
-            ran.exits(0).text.contains("http[0] and http[1]"),
-            is_ambiguous,
-            "{routes}"
-        );
-    }
-}
-
-#[test]
-fn it_reads_the_routes_and_policies_beside_a_cache_in_envoy_gateway() {
-    let resource = |kind, spec| json!({"kind": kind, "metadata": {"name": "a"}, "spec": spec});
-    let said = |more: &[Value], known: Value| {
-        let mut cache = example("envoy-gateway/cache.yaml");
-        cache[0]["spec"]["wasm"][0]["config"]["credential_headers"] = known;
-        check(manifest(&[&cache, more].concat()))
-            .exits(0)
-            .text
-            .clone()
-    };
-    for (target, filters, loses_share) in [
-        (json!({"kind": "HTTPRoute", "name": "a"}), json!([]), true),
-        (
-            json!({"kind": "HTTPRoute", "name": "a"}),
-            json!([{}]),
-            false,
-        ),
-        (json!({"kind": "HTTPRoute", "name": "b"}), json!([]), false),
-        (json!({"kind": "Gateway", "name": "eg"}), json!([]), false),
-    ] {
-        let route = json!({"rules": [{"backendRefs": [{"name": "v1"}, {"name": "v2", "filters": filters}]}]});
-        let policy = json!({"targetRefs": [target], "retry": {}});
-        let more = [
-            resource("HTTPRoute", route),
-            resource("BackendTrafficPolicy", policy),
-        ];
-        assert_eq!(
-            said(&more, json!([])).contains("canary"),
-            loses_share,
-            "{target} {filters}"
-        );
-    }
-    for spec in [
-        json!({"apiKeyAuth": {"extractFrom": [{"headers": ["x-api-key"]}], "forwardClientIDHeader": "x-who", "sanitize": true}}),
-        json!({"apiKeyAuth": {"extractFrom": [{"headers": ["X-Who"]}]}}),
-        json!({"extAuth": {"http": {"headersToBackend": ["x-who"]}}}),
-    ] {
-        let policy = [resource("SecurityPolicy", spec)];
-        assert!(
-            said(&policy, json!([])).contains("if `x-who` names the user"),
-            "{policy:?}"
-        );
-        assert!(
-            !said(&policy, json!(["x-who"])).contains("warning"),
-            "{policy:?}"
-        );
-    }
 }
 
 #[test]

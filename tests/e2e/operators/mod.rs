@@ -3,6 +3,7 @@
 mod broken;
 pub mod bundled;
 mod check;
+mod check_mesh;
 mod ecds;
 mod explain;
 mod istio;

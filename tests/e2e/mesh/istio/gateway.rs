@@ -101,3 +101,50 @@ fn as_a_traffic_extension() {
 fn as_a_wasm_plugin() {
     caches("istio/wasmplugin/gateway.yaml");
 }
+
+#[test]
+#[ignore = "`make test-mesh` runs it"]
+fn an_envoy_filter_guards_hits_only_where_tenure_check_says_that_it_does() {
+    let gateway = Gateway::start("istio/gateway.yaml");
+    gateway.apply(Some(&gateway.plugin));
+    let header = json!({"name": "x-stranger", "present_match": true});
+    let policy = json!({"permissions": [{"any": true}], "principals": [{"header": header}]});
+    let rules = json!({"rules": {"action": "DENY", "policies": {"strangers": policy}}});
+    let guard = |operation: &str| {
+        let router = json!({"name": "envoy.filters.network.http_connection_manager", "subFilter": {"name": "envoy.filters.http.router"}});
+        let mut filter = filters::http_filter("rbac.v3.RBAC", rules.clone());
+        filter["name"] = json!("guard");
+        let patch = json!({
+            "applyTo": "HTTP_FILTER",
+            "match": {"listener": {"filterChain": {"filter": router}}},
+            "patch": {"operation": operation, "value": filter},
+        });
+        let mut guard = resource(
+            "EnvoyFilter",
+            "istio-system",
+            "guard",
+            json!({"configPatches": [patch]}),
+        );
+        guard["apiVersion"] = json!("networking.istio.io/v1alpha3");
+        guard
+    };
+    let send = |request: Request| Connection::open(gateway.addr()).send(request.host(CATALOG));
+    let stranger = |target| send(get(target).header("x-stranger", "1"));
+    let (late, early) = (guard("INSERT_BEFORE"), guard("INSERT_FIRST"));
+
+    gateway.istiod.apply(&late);
+    eventually("a stranger gets only what is stored", || {
+        send(get("/page")).hit() && stranger("/validated").status == 403 && stranger("/page").hit()
+    });
+    assert!(
+        scenarios::warnings_of_its_config_dump(&gateway).contains("skips the later filter `guard`")
+    );
+
+    gateway.istiod.replace(&late, Some(&early));
+    eventually("a stranger gets nothing", || {
+        send(get("/page")).hit() && stranger("/page").status == 403
+    });
+    eventually("the old listener has gone", || {
+        scenarios::warnings_of_its_config_dump(&gateway).is_empty()
+    });
+}

@@ -9,10 +9,11 @@ use std::sync::{Arc, Condvar, Mutex};
 use crate::harness::*;
 
 /// istiod reads only the kinds that have a definition.
-const DEFINITIONS: [&str; 10] = [
+const DEFINITIONS: [&str; 11] = [
     "trafficextensions.extensions.istio.io",
     "wasmplugins.extensions.istio.io",
     "destinationrules.networking.istio.io",
+    "envoyfilters.networking.istio.io",
     "gateways.networking.istio.io",
     "serviceentries.networking.istio.io",
     "sidecars.networking.istio.io",

@@ -1,66 +1,11 @@
-//! Finds resources of Istio and Envoy Gateway that would lead a cache on their proxies astray.
+//! Envoy Gateway's resources.
 
 use serde_json::{Value, json};
 
-use super::plugins::{items, resource_name};
+use super::resources::of_kind;
+use crate::cli::check::plugins::{self, items, resource_name};
 
-/// The resources of a file, with each list replaced by its items.
-pub fn resources(documents: &[Value]) -> Vec<&Value> {
-    let is_list = |document: &&Value| document["items"].is_array();
-    let listed = documents.iter().flat_map(|list| items(&list["items"]));
-    documents
-        .iter()
-        .filter(|document| !is_list(document))
-        .chain(listed)
-        .collect()
-}
-
-fn of_kind<'a>(resources: &[&'a Value], kind: &str) -> Vec<&'a Value> {
-    let all = resources.iter().copied();
-    all.filter(|resource| resource["kind"] == kind).collect()
-}
-
-/// The name and the warnings of each such resource.
-pub fn check(resources: &[&Value]) -> Vec<(String, Vec<String>)> {
-    let is_envoy_gateway = !of_kind(resources, "EnvoyExtensionPolicy").is_empty();
-    let policies = of_kind(resources, "BackendTrafficPolicy");
-    let judge = |resource: &&Value| {
-        let spec = &resource["spec"];
-        let warnings = match resource["kind"].as_str()? {
-            "VirtualService" => of_routes(&Vec::from_iter(items(&spec["http"]))),
-            "EnvoyProxy" => of_proxy(spec),
-            "HTTPRoute" if is_envoy_gateway => of_weights(resource, &policies),
-            _ => return None,
-        };
-        Some((resource_name(resource)?, warnings))
-    };
-    resources.iter().filter_map(judge).collect()
-}
-
-/// A key has the URL, the cluster and the route's name, and Istio names no route by itself.
-fn of_routes(routes: &[&Value]) -> Vec<String> {
-    let reads_headers = |condition: &Value| {
-        condition["name"].is_null()
-            && !(condition["headers"].is_null() && condition["withoutHeaders"].is_null())
-    };
-    let warning = |(at, route): (usize, &&Value)| {
-        items(&route["match"]).find(|condition| reads_headers(condition))?;
-        let is_alike = |other: &&Value| {
-            let is_shared = |to: &Value| {
-                items(&other["route"]).any(|own| own["destination"] == to["destination"])
-            };
-            other["name"] == route["name"] && items(&route["route"]).any(is_shared)
-        };
-        let other = at + 1 + routes[at + 1..].iter().position(is_alike)?;
-        Some(format!(
-            "a header chooses between http[{at}] and http[{other}], which lead to one destination, \
-             so a cache would serve either's responses for both; give each a `name` of its own"
-        ))
-    };
-    routes.iter().enumerate().filter_map(warning).collect()
-}
-
-fn of_proxy(spec: &Value) -> Vec<String> {
+pub fn of_proxy(spec: &Value) -> Vec<String> {
     const WASM: &str = "envoy.filters.http.wasm";
     let comes_first = |guard: &str| {
         items(&spec["filterOrder"]).any(|order| {
@@ -80,22 +25,60 @@ fn of_proxy(spec: &Value) -> Vec<String> {
     warnings
 }
 
+/// An EnvoyProxy does nothing for a Gateway unless that or its class names it.
+pub fn of_gateway(gateway: &Value, resources: &[&Value]) -> Vec<String> {
+    let spec = &gateway["spec"];
+    let is_its_class = |class: &Value| class["metadata"]["name"] == spec["gatewayClassName"];
+    let classes = of_kind(resources, "GatewayClass");
+    let class = classes.into_iter().find(|class| is_its_class(class));
+    let names_one = spec["infrastructure"]["parametersRef"].is_object()
+        || class.is_some_and(|class| class["spec"]["parametersRef"].is_object());
+    let warning = "it names no EnvoyProxy, so a hit skips authorization and rate limits; name Tenure's in infrastructure.parametersRef";
+    Vec::from_iter((!names_one && has_a_cache(gateway, resources)).then(|| warning.into()))
+}
+
+/// Whether a policy with Tenure is for this Gateway, or for one of its routes.
+fn has_a_cache(gateway: &Value, resources: &[&Value]) -> bool {
+    let is_its_route = |route: &&Value| {
+        items(&route["spec"]["parentRefs"])
+            .any(|parent| parent["name"] == gateway["metadata"]["name"])
+    };
+    let mut covered = of_kind(resources, "HTTPRoute");
+    covered.retain(is_its_route);
+    covered.push(gateway);
+    of_kind(resources, "EnvoyExtensionPolicy")
+        .into_iter()
+        .filter(|policy| plugins::find(policy).iter().any(|plugin| plugin.is_tenure))
+        .flat_map(targets)
+        .any(|target| covered.iter().any(|resource| aims_at(target, resource)))
+}
+
+fn targets(policy: &Value) -> impl Iterator<Item = &Value> {
+    let spec = &policy["spec"];
+    items(&spec["targetRefs"])
+        .chain(items(&spec["targetSelectors"]))
+        .chain([&spec["targetRef"]])
+}
+
+/// A target with no name selects by labels, and is taken to select all of its kind.
+fn aims_at(target: &Value, resource: &Value) -> bool {
+    target["kind"] == resource["kind"]
+        && (target["name"].is_null() || target["name"] == resource["metadata"]["name"])
+}
+
 /// In spite of mergeBackends, some features make one cluster of a rule's backends, unless one of those has a filter.
-fn of_weights(route: &Value, policies: &[&Value]) -> Vec<String> {
+pub fn of_weights(route: &Value, policies: &[&Value]) -> Vec<String> {
     let joins_backends = |policy: &&Value| {
         let spec = &policy["spec"];
         let is_below_gateway = |target: &Value| match target["kind"].as_str() {
-            Some("HTTPRoute") => {
-                target["name"].is_null() || target["name"] == route["metadata"]["name"]
-            }
+            Some("HTTPRoute") => aims_at(target, route),
             Some("Gateway") => {
                 target["sectionName"].is_string()
                     || spec["loadBalancer"]["type"] == "ConsistentHash"
             }
             kind => kind == Some("ListenerSet"),
         };
-        let targets = items(&spec["targetRefs"]).chain(items(&spec["targetSelectors"]));
-        targets.chain([&spec["targetRef"]]).any(is_below_gateway)
+        targets(policy).any(is_below_gateway)
     };
     let policy = policies
         .iter()
