@@ -151,10 +151,7 @@ fn a_purge_finds_what_earlier_rules_stored_under_a_longer_key() {
 
 fn wait_for_drain(cache: &Proxy) {
     eventually("the old filters have gone", || {
-        cache
-            .envoy()
-            .stat("listener_manager.total_filter_chains_draining")
-            == Some(0)
+        cache.envoy().stats("listener_manager.")["total_filter_chains_draining"] == 0
     });
 }
 

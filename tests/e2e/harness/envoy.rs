@@ -162,11 +162,21 @@ impl Envoy {
 
     /// The counters and gauges whose names start with `prefix`, by the rest of their names.
     pub fn stats(&self, prefix: &str) -> BTreeMap<String, u64> {
+        self.read_stats(prefix, "")
+    }
+
+    /// Those of them that have ever moved. Envoy never frees a filter's metrics, and searching them all
+    /// at each poll would keep the main thread busy.
+    pub(super) fn used_stats(&self, prefix: &str) -> BTreeMap<String, u64> {
+        self.read_stats(prefix, "&usedonly")
+    }
+
+    fn read_stats(&self, prefix: &str, options: &str) -> BTreeMap<String, u64> {
         let pattern: String = prefix
             .chars()
             .map(|c| if c.is_ascii_alphanumeric() { c } else { '.' })
             .collect();
-        let page = self.admin(&format!("/stats?filter=%5E{pattern}"));
+        let page = self.admin(&format!("/stats?filter=%5E{pattern}{options}"));
         let pairs = page
             .lines()
             .filter_map(|line| line.strip_prefix(prefix)?.rsplit_once(": "));
@@ -175,16 +185,15 @@ impl Envoy {
             .collect()
     }
 
-    /// None if Envoy has no such counter or gauge.
-    pub fn stat(&self, name: &str) -> Option<u64> {
-        self.stats(name).remove("")
+    pub(super) fn stat(&self, name: &str) -> u64 {
+        self.used_stats(name).remove("").unwrap_or(0)
     }
 
     #[track_caller]
     pub fn wait_for_stat(&self, name: &str, at_least: u64) {
         self.process
             .wait_until(&format!("{name} reaches {at_least}"), || {
-                self.stat(name) >= Some(at_least)
+                self.stat(name) >= at_least
             });
     }
 
@@ -197,7 +206,7 @@ impl Envoy {
         let unchanged = tenants
             .get(name)
             .is_some_and(|old| old.listener == tenant.listener);
-        let created = self.stat(CREATED).unwrap() + if unchanged { 0 } else { WORKERS as u64 };
+        let created = self.stat(CREATED) + if unchanged { 0 } else { WORKERS as u64 };
         self.publish(
             &CLUSTERS,
             wanted.values().flat_map(|tenant| &tenant.clusters),
@@ -222,8 +231,9 @@ impl Envoy {
         resources: impl Iterator<Item = &'a Value>,
     ) -> Result<(), String> {
         let outcomes = || {
-            let stats = self.stats(&format!("{}.update_", kind.stats));
-            (stats["success"], stats["rejected"] + stats["failure"])
+            let stats = self.used_stats(&format!("{}.update_", kind.stats));
+            let count = |name| stats.get(name).copied().unwrap_or(0);
+            (count("success"), count("rejected") + count("failure"))
         };
         let (before, logged) = (outcomes(), self.process.log().len());
         kind.write(&self.dir, resources);

@@ -128,7 +128,12 @@ impl Process {
 }
 
 pub(super) fn show_log(name: &str, log: &str) {
-    let lines: Vec<_> = log.lines().collect();
+    // Envoy repeats this for each listener, which would push the test's own message out of sight.
+    let is_noise = |line: &str| line.contains("is marked as work-in-progress");
+    let lines: Vec<_> = log.lines().filter(|line| !is_noise(line)).collect();
+    if lines.is_empty() {
+        return;
+    }
     let tail = &lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..];
     eprintln!("--- log of {name} ---\n{}\n---", tail.join("\n"));
 }

@@ -100,7 +100,7 @@ impl Proxy {
     #[track_caller]
     pub fn start_all(&self, requests: impl IntoIterator<Item = Request>) -> Vec<Connection> {
         let received = format!("http.{}.downstream_rq_total", self.id);
-        let before = self.envoy.stat(&received).unwrap();
+        let before = self.envoy.stat(&received);
         let connections: Vec<_> = requests
             .into_iter()
             .map(|request| self.start(request))
@@ -115,7 +115,7 @@ impl Proxy {
     pub fn wait_for_active(&self, count: u64) {
         let active = format!("http.{}.downstream_rq_active", self.id);
         eventually(&format!("{count} requests are active"), || {
-            self.envoy.stat(&active) == Some(count)
+            self.envoy.stat(&active) == count
         });
     }
 
@@ -148,8 +148,14 @@ impl Proxy {
 
     /// How many connections each worker has accepted in all.
     pub fn connections_by_worker(&self) -> [u64; WORKERS] {
-        let stats = self.envoy.stats(&format!("listener.{}.worker_", self.id));
-        std::array::from_fn(|worker| stats[&format!("{worker}.downstream_cx_total")])
+        let mut stats = self
+            .envoy
+            .used_stats(&format!("listener.{}.worker_", self.id));
+        std::array::from_fn(|worker| {
+            stats
+                .remove(&format!("{worker}.downstream_cx_total"))
+                .unwrap_or(0)
+        })
     }
 
     /// The cache's name, which starts its metrics.
@@ -163,12 +169,18 @@ impl Proxy {
 
     /// The filter's counters and gauges, without their common prefix.
     pub fn stats(&self) -> BTreeMap<String, u64> {
-        self.envoy
-            .stats(&format!("wasmcustom.tenure.cache.{}.", self.name()))
+        self.envoy.stats(&self.stat_prefix())
+    }
+
+    fn stat_prefix(&self) -> String {
+        format!("wasmcustom.tenure.cache.{}.", self.name())
     }
 
     #[track_caller]
     pub fn stat(&self, name: &str) -> u64 {
+        if let Some(value) = self.envoy.used_stats(&self.stat_prefix()).remove(name) {
+            return value;
+        }
         let stats = self.stats();
         *stats
             .get(name)
