@@ -9,9 +9,13 @@ use crate::consistency::{Claim, Delivery, Holder, Id, POLL_PATH, Tally};
 use crate::proxy::metrics::Metric;
 use crate::proxy::{CallId, Host, Reply, link};
 
-/// This worker's polls. One that has outlived its claim may overlap with the next.
 #[derive(Default)]
-pub struct Polls(FxHashMap<CallId, Claim>);
+pub struct Polls {
+    /// This worker's. One that has outlived its claim may overlap with the next.
+    open: FxHashMap<CallId, Claim>,
+    /// The next poll is left to another worker, which claims it on its tick.
+    pub is_spare: bool,
+}
 
 impl Polls {
     pub fn on_tick<H: Host>(&mut self, cache: &mut Cache<H>) {
@@ -19,11 +23,11 @@ impl Polls {
     }
 
     pub fn awaits(&self, call: CallId) -> bool {
-        self.0.contains_key(&call)
+        self.open.contains_key(&call)
     }
 
     pub fn on_reply<H: Host>(&mut self, cache: &mut Cache<H>, call: CallId, reply: Option<Reply>) {
-        let Some(claim) = self.0.remove(&call) else {
+        let Some(claim) = self.open.remove(&call) else {
             return;
         };
         let Some(delivery) = link::read::<Delivery>(reply) else {
@@ -42,7 +46,7 @@ impl Polls {
     /// Lets another filter poll soon. Otherwise writes would wait until these claims had run out.
     pub fn give_up<H: Host>(&mut self, cache: &mut Cache<H>) {
         let now = cache.host.monotonic();
-        for claim in std::mem::take(&mut self.0).values() {
+        for claim in std::mem::take(&mut self.open).values() {
             self.update_holder(cache, &|holder| holder.abandon(claim, now));
         }
     }
@@ -66,7 +70,7 @@ impl Polls {
                 holder.absorb(&reader.tally, now);
             }
             reader.observe(holder.clone());
-            if reader.wants_poll(now) {
+            if !self.is_spare && reader.wants_poll(now) {
                 holder.claim_poll(settings.cache_name(), now)
             } else {
                 None
@@ -86,7 +90,7 @@ impl Polls {
         };
         match link::post(host, settings, POLL_PATH, &claim.poll, claim.timeout()) {
             Some(call) => {
-                self.0.insert(call, claim);
+                self.open.insert(call, claim);
             }
             None => self.abandon(cache, &claim),
         }

@@ -244,6 +244,10 @@ impl<H: Host + 'static> Filter for Worker<H> {
             .set(&cache.host, Metric::FailedWorkers, count as u64);
     }
 
+    fn set_spare(&mut self, is_spare: bool) {
+        self.polls.is_spare = is_spare;
+    }
+
     fn on_missed_writes(&mut self) -> Result<(), Contention> {
         purge::doubt_within(&mut self.exchanges.cache, &Scope::All)
     }

@@ -1,9 +1,14 @@
 //! Changes that bypass the proxy: fleet purges and the watcher.
 
+use std::fs::File;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use rustix::fs::{CWD, Mode, mkfifoat};
+
+use crate::harness::filters::http_filter;
 use crate::harness::*;
 use crate::invalidation::survivors;
 use crate::leases::{Mesh, cache_setup, leased, mesh, patient};
@@ -61,15 +66,59 @@ fn tenure_purge_reaches_every_connected_cache_leased_or_not() {
         .has_status(403);
 }
 
+/// An answer after which a poll may last about 45 seconds.
+fn long_delivery() -> Reply {
+    let sidecar = Sidecar::start(json!({"leases": {"volume": "1m"}}));
+    Reply::ok(sidecar.post("/v1/polls", poll(1)).body)
+}
+
+/// How long the sidecar was asked to hold its poll with this number.
+fn wait_of(sidecar: &Origin, number: usize) -> Duration {
+    let poll: Value =
+        serde_json::from_slice(&sidecar.requests("/v1/polls")[number - 1].body).unwrap();
+    Duration::from_millis(poll["wait_ms"].as_u64().unwrap())
+}
+
+#[test]
+fn polls_go_on_while_envoys_main_thread_reads_a_configuration() {
+    let (sidecar, delivery) = (Origin::start(), long_delivery());
+    let gates = [(); 3].map(|()| Gate::new());
+    let held = gates.iter().map(|gate| delivery.clone().held(gate));
+    sidecar.script("/v1/polls", std::iter::once(delivery.clone()).chain(held));
+    let settings = json!({"sidecar": {"cluster": cluster_name(sidecar.addr())}});
+    let setup = Setup::new(sidecar.addr()).settings(settings).own_envoy();
+    let cache = setup.clone().start();
+    sidecar.wait_for("/v1/polls", 2);
+    cache.get("/");
+    // Once the main thread has answered, it has had the tick that tells it of the request.
+    std::thread::sleep(Duration::from_millis(2 * tenure::cache::TICK));
+    cache.envoy().admin("/ready");
+    gates[0].open();
+    sidecar.wait_for("/v1/polls", 3);
+    let began = Instant::now();
+
+    let folder = tempfile::tempdir().unwrap();
+    let pipe = folder.path().join("script.lua");
+    mkfifoat(CWD, &pipe, Mode::RWXU).unwrap();
+    let lua = http_filter(
+        "lua.v3.Lua",
+        json!({"default_source_code": {"filename": pipe}}),
+    );
+    std::thread::scope(|scope| {
+        scope.spawn(|| cache.reconfigure(setup.filter_before(lua)).unwrap());
+        // This opens when the main thread does, which then waits for the script.
+        let mut script = File::create(&pipe).unwrap();
+        gates[1].open();
+        sidecar.wait_for("/v1/polls", 4);
+        assert!(began.elapsed() < wait_of(&sidecar, 3));
+        writeln!(script, "function envoy_on_request() end").unwrap();
+    });
+}
+
 #[test]
 fn a_filter_that_replaces_another_does_not_wait_for_that_ones_poll() {
-    // After this answer, a poll may last about 45 seconds.
-    let delivery = Sidecar::start(json!({"leases": {"volume": "1m"}})).post("/v1/polls", poll(1));
     let (sidecar, never) = (Origin::start(), Gate::new());
-    sidecar.script(
-        "/v1/polls",
-        [Reply::ok(delivery.body), Reply::ok("").held(&never)],
-    );
+    sidecar.script("/v1/polls", [long_delivery(), Reply::ok("").held(&never)]);
     let setup = |capacity| {
         let settings =
             json!({"capacity": capacity, "sidecar": {"cluster": cluster_name(sidecar.addr())}});
@@ -82,8 +131,7 @@ fn a_filter_that_replaces_another_does_not_wait_for_that_ones_poll() {
     let began = Instant::now();
     cache.reconfigure(setup("9MiB")).unwrap();
     sidecar.wait_for("/v1/polls", 3);
-    let held: Value = serde_json::from_slice(&sidecar.requests("/v1/polls")[1].body).unwrap();
-    assert!(began.elapsed() < Duration::from_millis(held["wait_ms"].as_u64().unwrap()));
+    assert!(began.elapsed() < wait_of(&sidecar, 2));
 }
 
 #[test]

@@ -52,6 +52,8 @@ pub struct Findings {
     pub failed: usize,
     /// How many there have ever been.
     pub lapses: u64,
+    /// The signer has had no request, and a root of its plugin that is still running has.
+    pub is_spare: bool,
 }
 
 fn update<T>(
@@ -83,12 +85,14 @@ pub fn sign(data: &impl SharedData, member: Member, now: Millis) -> Result<Findi
             roster.entries.remove(at);
             roster.lapses += 1;
         }
-        let entries = roster.entries.iter();
+        let has_failed = |entry: &&Entry| roster.has_failed(entry, now);
+        let mut running = roster.entries.iter().filter(|entry| !has_failed(entry));
+        let serves =
+            |entry: &Entry| entry.member.plugin == member.plugin && entry.member.has_served;
         Findings {
-            failed: entries
-                .filter(|entry| roster.has_failed(entry, now))
-                .count(),
+            failed: roster.entries.iter().filter(has_failed).count(),
             lapses: roster.lapses,
+            is_spare: !member.has_served && running.any(serves),
         }
     })
 }
@@ -237,6 +241,20 @@ mod tests {
         assert_eq!(run(&data, &[old[0], new], 2000..9000), (1, 0));
         leave(&data, 1, 9000);
         assert_eq!(run(&data, &[new], 9000..9100), (0, 1));
+    }
+
+    #[test]
+    fn a_root_is_spare_only_while_another_of_its_plugin_serves() {
+        let data = Memory::default();
+        let idle = Member {
+            has_served: false,
+            ..member(1, 1, 0)
+        };
+        let is_spare = |member| sign(&data, member, 0).unwrap().is_spare;
+        assert!(!is_spare(member(2, 2, 0)) && !is_spare(idle));
+        assert!(!is_spare(member(3, 1, 0)) && is_spare(idle));
+        note_panic(&data, 3);
+        assert!(!is_spare(idle));
     }
 
     #[test]

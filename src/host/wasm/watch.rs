@@ -94,6 +94,7 @@ impl Watch {
             );
         }
         filter.on_failed_workers(found.failed);
+        filter.set_spare(found.is_spare);
         Ok(())
     }
 }
