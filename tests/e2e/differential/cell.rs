@@ -26,6 +26,8 @@ pub struct Cell<'a> {
     pub prefix: &'a str,
     pub id: String,
     pub asked: Counter<u32>,
+    /// The `Cache-Status` of each response so far.
+    pub statuses: RefCell<Vec<String>>,
     pub differences: &'a RefCell<Vec<String>>,
 }
 
@@ -90,6 +92,9 @@ impl Cell<'_> {
     /// The response must be one of these, and the origin must have been reached as the last was.
     pub fn compare_with(&self, response: Response, expected: &[&Expected]) -> Outcome {
         let visits = self.site.take_visits(&self.id);
+        let status = response.headers.get("cache-status").unwrap_or_default();
+        let status = format!("{status} ({} at the origin)", visits.len());
+        self.statuses.borrow_mut().push(status);
         let last = expected.last().unwrap();
         if !expected
             .iter()

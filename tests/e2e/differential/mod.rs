@@ -139,6 +139,7 @@ fn check(chain: Chain) {
             prefix,
             id: format!("{way:?}-{client:?}-{name}"),
             asked: 0.into(),
+            statuses: RefCell::default(),
             differences: &differences,
         };
         for has_had_hit in [false, true] {
@@ -149,7 +150,8 @@ fn check(chain: Chain) {
                 let cell = cell(client, if has_had_hit { "later" } else { "cold" });
                 let is_used = way.run(&cell);
                 if !is_used && !is_impossible(way, chain, client, has_had_hit) {
-                    cell.note("the cache was not used".into());
+                    let statuses = cell.statuses.take().join("\n");
+                    cell.note(format!("the cache was not used:\n{statuses}"));
                 }
                 ask_as_others(&cell);
             }

@@ -218,24 +218,29 @@ fn collapsed(cell: &Cell) -> bool {
 
 fn lease(cell: &Cell) -> bool {
     cell.publish(Page::with("public, no-cache"));
+    // A confirmed write has just renewed the volume lease, so the reads that follow have all of it.
+    confirm_write(cell);
     let mut is_used = true;
     for _ in 0..2 {
-        // A service's first lease has the cache validate what it had of that service.
         cell.compare(cell.get());
         cell.compare(cell.get());
         is_used &= always(|| {
             let response = cell.compare(cell.get()).response;
             response.cache_status("detail").as_deref() == Some("leased")
         });
-        let mut write = cell.request("PUT", Client::Bare).body("");
-        if cell.chain.quirk() == Quirk::Redirects {
-            write.target = format!("{}moved/{}", cell.prefix, cell.id);
-        }
-        cell.cache
-            .send(write)
-            .has_header("cache-invalidation", "confirmed");
+        confirm_write(cell);
     }
     is_used
+}
+
+fn confirm_write(cell: &Cell) {
+    let mut write = cell.request("PUT", Client::Bare).body("");
+    if cell.chain.quirk() == Quirk::Redirects {
+        write.target = format!("{}moved/{}", cell.prefix, cell.id);
+    }
+    cell.cache
+        .send(write)
+        .has_header("cache-invalidation", "confirmed");
 }
 
 /// A node fetches for itself until a hit has shown that the chain leaves bodies alone.
