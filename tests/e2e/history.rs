@@ -11,6 +11,8 @@ use tenure::random::Random;
 use crate::harness::*;
 
 const OBJECTS: usize = 8;
+/// A writer lets this many go by, or on a slow machine writes would leave the reads no lease to use.
+const READS_PER_WRITE: u64 = 40;
 
 /// A service that knows nothing of Tenure: `GET /N` gives a counter that `PUT /N` raises.
 pub fn application() -> Origin {
@@ -122,8 +124,15 @@ pub fn record_with(
                 ended: Instant::now(),
                 is_guaranteed,
             });
-            count.fetch_add((method == "GET").into(), Ordering::Relaxed);
+            let is_read = method == "GET";
+            let reads = count.fetch_add(is_read.into(), Ordering::Relaxed);
             thread::sleep(pause);
+            while !is_read
+                && count.load(Ordering::Relaxed) < reads + READS_PER_WRITE
+                && !done.load(Ordering::SeqCst)
+            {
+                thread::sleep(Duration::from_millis(1));
+            }
         }
         history
     };

@@ -100,7 +100,8 @@ impl Envoy {
         static SHARED: OnceLock<(Arc<Envoy>, Port)> = OnceLock::new();
         let (envoy, _) = SHARED.get_or_init(|| {
             // Envoy keeps a compiled module only while some listener uses it.
-            let (envoy, port) = (Self::start(&[]), Port::reserve());
+            let envoy = Self::start(&["--drain-time-s", "10"].map(String::from));
+            let port = Port::reserve();
             let setup = Setup::new(port.addr()).settings(json!({"name": "anchor"}));
             let anchor = Tenant {
                 listener: setup.listener("anchor", port.addr()),
@@ -137,8 +138,9 @@ impl Envoy {
             .args(["--disable-hot-restart", "--drain-strategy", "immediate"])
             .args(["--log-level", "warn"])
             .args(args);
+        // The time that Envoy takes to compile a new module is counted against the old one's drain.
         if !args.iter().any(|arg| arg == "--drain-time-s") {
-            command.args(["--drain-time-s", "10"]);
+            command.args(["--drain-time-s", "60"]);
         }
         let process = Process::spawn_with(temporary, &mut command);
         process.wait_for_port(admin.addr());
