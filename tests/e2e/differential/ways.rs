@@ -220,14 +220,18 @@ fn lease(cell: &Cell) -> bool {
     cell.publish(Page::with("public, no-cache"));
     // A confirmed write has just renewed the volume lease, so the reads that follow have all of it.
     confirm_write(cell);
+    let is_leased = || {
+        let response = cell.compare(cell.get()).response;
+        response.cache_status("detail").as_deref() == Some("leased")
+    };
     let mut is_used = true;
     for _ in 0..2 {
         cell.compare(cell.get());
-        cell.compare(cell.get());
-        is_used &= always(|| {
-            let response = cell.compare(cell.get()).response;
-            response.cache_status("detail").as_deref() == Some("leased")
-        });
+        // A read goes on without its lease if the sidecar is slow, and one with a token never has one.
+        if !cell.get().headers.has("authorization") {
+            eventually("the page is leased", is_leased);
+        }
+        is_used &= always(is_leased);
         confirm_write(cell);
     }
     is_used
