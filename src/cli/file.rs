@@ -9,7 +9,8 @@ const MAX_FILE_MIB: u64 = 64;
 
 /// The text of a file, or of standard input for `-`.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
-    let source: Box<dyn Read> = if path == Path::new("-") {
+    let is_piped = path == Path::new("-");
+    let source: Box<dyn Read> = if is_piped {
         Box::new(std::io::stdin())
     } else {
         Box::new(std::fs::File::open(path)?)
@@ -27,6 +28,11 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
     ensure!(
         !malformed && !text.contains('\0'),
         "the text is neither UTF-8 nor UTF-16 with a byte order mark: save it as UTF-8"
+    );
+    // An empty file means the defaults, but an empty pipe means that its first command has failed.
+    ensure!(
+        !is_piped || !text.trim().is_empty(),
+        "standard input is empty"
     );
     Ok(text.into_owned())
 }

@@ -231,8 +231,7 @@ pub fn warnings_of_its_config_dump(deployment: &impl Deployment) -> String {
         page(deployment.admin(), "/config_dump").unwrap(),
     );
     let ran = run(tenure().arg("check").arg(folder.write("dump.json", dump)));
-    let lines = ran.exits(0).says("http_filters[").text.lines();
-    lines.filter(|line| line.contains("warning")).collect()
+    ran.exits(0).says("http_filters[").warnings()
 }
 
 fn a_canary_keeps_its_share(deployment: &impl Deployment) {

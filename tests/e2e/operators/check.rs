@@ -28,6 +28,14 @@ fn it_refuses_in_the_words_that_envoy_logs() {
 }
 
 #[test]
+fn an_empty_file_is_the_defaults_and_an_empty_pipe_is_an_error() {
+    check("").exits(0).says(": ok");
+    run(tenure().args(["check", "-"]))
+        .exits(1)
+        .says("standard input is empty");
+}
+
+#[test]
 fn it_finds_a_misspelt_key_in_every_kind_of_file() {
     for (file, place) in [
         ("envoy/envoy.yaml", "http_filters[0]"),

@@ -110,8 +110,7 @@ fn it_reads_the_routes_and_policies_beside_a_cache_in_envoy_gateway() {
 /// The warnings for an example with these resources beside it.
 fn warnings(example_file: &str, more: &[Value]) -> String {
     let ran = check(manifest(&[&example(example_file), more].concat()));
-    let lines = ran.exits(0).text.lines();
-    lines.filter(|line| line.contains("warning")).collect()
+    ran.exits(0).warnings()
 }
 
 #[track_caller]

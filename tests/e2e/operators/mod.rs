@@ -39,6 +39,11 @@ pub fn run(command: &mut Command) -> Ran {
 }
 
 impl Ran {
+    pub fn warnings(&self) -> String {
+        let lines = self.text.lines();
+        lines.filter(|line| line.contains("warning")).collect()
+    }
+
     #[track_caller]
     pub fn exits(&self, code: i32) -> &Self {
         assert_eq!(self.code, Some(code), "{}", self.text);
