@@ -1,6 +1,7 @@
 //! Reads the text files that operators write, however their editor saved them.
 
 use std::io::Read;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::ensure;
@@ -9,8 +10,9 @@ const MAX_FILE_MIB: u64 = 64;
 
 /// The text of a file, or of standard input for `-`.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
-    let is_piped = path == Path::new("-");
-    let source: Box<dyn Read> = if is_piped {
+    let is_stdin = path == Path::new("-");
+    let is_piped = is_stdin || path.metadata()?.file_type().is_fifo();
+    let source: Box<dyn Read> = if is_stdin {
         Box::new(std::io::stdin())
     } else {
         Box::new(std::fs::File::open(path)?)
@@ -30,9 +32,6 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
         "the text is neither UTF-8 nor UTF-16 with a byte order mark: save it as UTF-8"
     );
     // An empty file means the defaults, but an empty pipe means that its first command has failed.
-    ensure!(
-        !is_piped || !text.trim().is_empty(),
-        "standard input is empty"
-    );
+    ensure!(!is_piped || !text.trim().is_empty(), "the input is empty");
     Ok(text.into_owned())
 }

@@ -1,5 +1,7 @@
 //! `tenure check`, and the command line as a whole.
 
+use std::process::Stdio;
+
 use super::{Ran, run, tenure};
 use crate::harness::*;
 
@@ -30,9 +32,11 @@ fn it_refuses_in_the_words_that_envoy_logs() {
 #[test]
 fn an_empty_file_is_the_defaults_and_an_empty_pipe_is_an_error() {
     check("").exits(0).says(": ok");
-    run(tenure().args(["check", "-"]))
-        .exits(1)
-        .says("standard input is empty");
+    for pipe in ["-", "/dev/stdin"] {
+        run(tenure().args(["check", pipe]).stdin(Stdio::piped()))
+            .exits(1)
+            .says("the input is empty");
+    }
 }
 
 #[test]
