@@ -11,7 +11,7 @@ use crate::proxy::{CallId, Host, Reply, link};
 
 #[derive(Default)]
 pub struct Polls {
-    /// This worker's. One that has outlived its claim may overlap with the next.
+    /// This worker's polls. One that has outlived its claim may overlap with the next.
     open: FxHashMap<CallId, Claim>,
     /// The next poll is left to another worker, which claims it on its tick.
     pub is_spare: bool,

@@ -208,8 +208,8 @@ pub trait Filter {
     fn on_removal(&mut self) {}
     /// On how many workers the filter has failed. The proxy may be letting their requests by.
     fn on_failed_workers(&mut self, _count: usize) {}
-    /// Whether only other workers have had requests. Then this may be the proxy's main thread, which
-    /// stands still while it reads a configuration, so nobody should have to wait for it.
+    /// A worker is spare if it has had no request while others have. It may then be the proxy's main
+    /// thread, which stands still while it reads a configuration, so nobody should have to wait for it.
     fn set_spare(&mut self, _is_spare: bool) {}
     /// Writes may have gone by unseen. After an error this is called again.
     fn on_missed_writes(&mut self) -> Result<(), Contention> {

@@ -11,7 +11,7 @@ use tenure::random::Random;
 use crate::harness::*;
 
 const OBJECTS: usize = 8;
-/// A writer lets this many go by, or on a slow machine writes would leave the reads no lease to use.
+/// Each writer waits for this many reads, or on a slow machine writes would leave them no lease to use.
 const READS_PER_WRITE: u64 = 40;
 
 /// A service that knows nothing of Tenure: `GET /N` gives a counter that `PUT /N` raises.

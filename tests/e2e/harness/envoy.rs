@@ -167,8 +167,8 @@ impl Envoy {
         self.read_stats(prefix, "")
     }
 
-    /// Those of them that have ever moved. Envoy never frees a filter's metrics, and searching them all
-    /// at each poll would keep the main thread busy.
+    /// Like [`Self::stats`], without those that were never set. Envoy never frees a filter's metrics,
+    /// and searching them all at each poll would keep its main thread busy.
     pub(super) fn used_stats(&self, prefix: &str) -> BTreeMap<String, u64> {
         self.read_stats(prefix, "&usedonly")
     }
